@@ -1,0 +1,80 @@
+"""Putting rows on one clock, and moving along it within a market."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from dml4ssi.arrays import Floats, Ints, Mask, Rows
+
+
+def scramble(values: Ints) -> Ints:
+    """A fixed pseudo-random 64-bit image of each value (the SplitMix64 finaliser)."""
+    mixed = values.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    mixed = (mixed ^ (mixed >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return mixed ^ (mixed >> np.uint64(31))
+
+
+def time_order(time: Ints | Floats, contents: Iterable[Ints | Floats] | None) -> Rows:
+    """The order that sorts rows by time.
+
+    Tied rows keep their place in the file, or with `contents` take an order that depends on their
+    values alone, so that shuffling the file changes nothing.
+    """
+    if np.all(time[1:] > time[:-1]):
+        return slice(None)
+    order = np.argsort(time, kind="stable")
+    if contents is None:
+        return order
+    ordered = time[order]
+    same = ordered[1:] == ordered[:-1]
+    tied = np.flatnonzero(np.append(same, False) | np.append(False, same))
+    rows = order[tied]
+    fingerprint: Ints = np.zeros(len(rows), np.uint64)
+    with np.errstate(over="ignore"):
+        for column in contents:
+            # Single precision forgives the last digits that spreadsheets round.
+            values = np.nan_to_num(column[rows].astype(np.float32)) + np.float32(0)
+            fingerprint = scramble(fingerprint ^ values.view(np.uint32))
+    order[tied] = rows[np.lexsort((fingerprint, ordered[tied]))]
+    return order
+
+
+def by_market(market: Ints) -> Rows:
+    """The order that puts each market's rows together, still in time order."""
+    return np.argsort(market, kind="stable") if market.any() else slice(None)
+
+
+def rank_in_market(market: Ints) -> Ints:
+    """How many earlier rows each row's market has."""
+    if not market.any():
+        return np.arange(len(market))
+    order, sizes = by_market(market), np.bincount(market)
+    rank = np.empty(len(market), np.int64)
+    rank[order] = np.arange(len(market)) - np.repeat(sizes.cumsum() - sizes, sizes)
+    return rank
+
+
+def interleave(market: Ints) -> Rows:
+    """A common clock for markets that are listed one after another and have no times."""
+    sizes = np.bincount(market)
+    if np.count_nonzero(np.diff(market)) >= np.count_nonzero(sizes) or not market.any():
+        return slice(None)
+    return np.argsort((rank_in_market(market) + 0.5) / sizes[market], kind="stable")
+
+
+def lagged(values: Floats, market: Ints, lag: int = 1) -> Floats:
+    """The value `lag` rows earlier in the same market, and NaN where there is none."""
+    order = by_market(market)
+    grouped, owner = values[order], market[order]
+    shifted = np.full(len(values), np.nan)
+    shifted[lag:] = np.where(owner[lag:] == owner[:-lag], grouped[:-lag], np.nan)
+    result = np.empty_like(shifted)
+    result[order] = shifted
+    return result
+
+
+def compact(mask: Mask) -> Rows:
+    """The rows of a mask, as a slice where they are contiguous so that nothing is copied."""
+    start, count = int(mask.argmax()) if len(mask) else 0, int(mask.sum())
+    return slice(start, start + count) if mask[start : start + count].all() else mask
