@@ -1,0 +1,1 @@
+"""Switchback schedules, exposure windows and their probabilities."""

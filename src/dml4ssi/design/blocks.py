@@ -1,0 +1,92 @@
+"""The table of a switchback's blocks, and where rows fall in it."""
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from functools import cached_property
+
+import numpy as np
+
+from dml4ssi.arrays import Ints
+from dml4ssi.data.log import UNKNOWN, Log
+from dml4ssi.data.order import rank_in_market
+from dml4ssi.errors import InputError
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Half-open blocks, sorted by market and start, with no gaps inside a market.
+
+    Positions are microseconds if `clock`, and otherwise rows of the market, counted from 0.
+    """
+
+    market: Ints
+    start: Ints
+    end: Ints
+    arm: Ints
+    clock: bool
+
+    def __len__(self) -> int:
+        return len(self.start)
+
+    @cached_property
+    def _line(self) -> tuple[int, int, Ints]:
+        """All markets laid end to end on one line: its origin, one market's length, the starts."""
+        low = int(self.start.min()) - 1
+        length = int(self.end.max()) - low + 1
+        if length * (int(self.market[-1]) + 2) >= 2**63:
+            raise InputError("The log spans too long a time for so many markets. Check its dates.")
+        return low, length, self.market.astype(np.int64) * length + (self.start - low)
+
+    def key(self, market: Ints, position: Ints) -> Ints:
+        """A number that sorts by market and then by position, in the positions' unit."""
+        low, length, _ = self._line
+        keys: Ints = market.astype(np.int64) * length + np.clip(position - low, 0, length - 1)
+        return keys
+
+    def find(self, market: Ints, position: Ints) -> Ints:
+        """The block that holds each position, or −1."""
+        index = np.searchsorted(self._line[2], self.key(market, position), side="right") - 1
+        inside = (index >= 0) & (self.market[index] == market) & (position < self.end[index])
+        return np.where(inside, index, -1)
+
+    def count(self, arm: int, first: Ints, last: Ints) -> Ints:
+        """How many of the blocks from `first` to `last` have this arm."""
+        running = np.append(0, np.cumsum(self.arm == arm, dtype=np.int32)).astype(np.int32)
+        return running[last + 1] - running[first]
+
+
+def without_gaps(market: Ints, start: Ints, end: Ints, arm: Ints, clock: bool) -> Blocks:
+    """Sorted blocks, with a block of unknown arm put into each gap."""
+    gaps = np.flatnonzero((market[1:] == market[:-1]) & (start[1:] > end[:-1]))
+    return Blocks(
+        np.insert(market, gaps + 1, market[gaps]),
+        np.insert(start, gaps + 1, end[gaps]),
+        np.insert(end, gaps + 1, start[gaps + 1]),
+        np.insert(arm, gaps + 1, UNKNOWN),
+        clock,
+    )
+
+
+def positions(log: Log, clock: bool) -> Ints:
+    """Where each row stands in its market, in the design's unit."""
+    if clock:
+        if log.time is None:
+            raise InputError(
+                "A design in clock time needs time= (--time) to name a column of dates and times. "
+                "Otherwise give the block and the carryover as numbers of rows."
+            )
+        return log.time
+    if log.unplaced:
+        raise InputError(
+            f"{log.unplaced:,} rows have no time, and the file is not in time order, so blocks "
+            "cannot be counted in rows. Fill in the times, or describe the design in clock time."
+        )
+    rank = rank_in_market(log.market)
+    return rank if log.earlier is None else rank + log.earlier[log.market]
+
+
+def place_text(position: int, clock: bool) -> str:
+    """A position as a person would write it."""
+    if clock:
+        return str(datetime(1970, 1, 1) + timedelta(microseconds=int(position)))
+    return f"position {position:,}"

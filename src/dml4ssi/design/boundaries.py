@@ -1,0 +1,195 @@
+"""Finding a switchback's block boundaries from the runs of equal treatment in its log."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from itertools import pairwise
+
+import numpy as np
+
+from dml4ssi.arrays import Ints, Mask, Rows
+from dml4ssi.data.log import UNKNOWN, Log
+from dml4ssi.data.order import by_market
+from dml4ssi.design.blocks import Blocks, positions, without_gaps
+from dml4ssi.design.spans import DAY, HOUR, MINUTE, SECOND, Span
+from dml4ssi.errors import InputError
+
+MOST_BLOCKS = 20_000_000
+ROUND_TIMES = (DAY, HOUR, 30 * MINUTE, 15 * MINUTE, 5 * MINUTE, MINUTE, SECOND, 1)
+
+
+@dataclass(frozen=True)
+class Runs:
+    """Stretches of a market's rows with one arm, block label and clock offset, by market."""
+
+    market: Ints
+    arm: Ints
+    label: Ints
+    offset: Ints
+    row: Ints  # of the run's first row in the user's table
+    first: Ints
+    last: Ints
+
+    def take(self, rows: Rows) -> "Runs":
+        return Runs(*(getattr(self, f.name)[rows] for f in fields(self)))
+
+    def merged(self) -> "Runs":
+        """Neighbours that are alike, joined."""
+        runs = self.take(by_market(self.market))
+        opens = changes(runs.market, runs.arm, runs.label, runs.offset)
+        heads = runs.take(opens)
+        last = runs.last[np.roll(opens, -1)]
+        return Runs(
+            heads.market, heads.arm, heads.label, heads.offset, heads.row, heads.first, last
+        )
+
+    @property
+    def switches(self) -> Ints:
+        """The runs whose arm differs from that of the run before."""
+        return np.flatnonzero(changes(self.arm) & ~changes(self.market))
+
+
+def changes(*columns: Ints) -> Mask:
+    """True at the first row, and wherever any column differs from the row before."""
+    changed = np.zeros(len(columns[0]), bool)
+    changed[:1] = True
+    for column in columns:
+        changed[1:] |= column[1:] != column[:-1]
+    return changed
+
+
+def runs_of(log: Log, clock: bool) -> Runs:
+    position, zero = positions(log, clock), np.zeros(len(log), np.int8)
+    label = zero if log.block_label is None else log.block_label
+    offset = zero if log.offset is None or not clock else log.offset
+    rows = Runs(log.market, log.arm, label, offset, log.row, position, position)
+    return (rows.take(log.arm != UNKNOWN) if (log.arm == UNKNOWN).any() else rows).merged()
+
+
+def join_runs(pieces: Sequence[Runs]) -> Runs:
+    columns = (np.concatenate([getattr(p, f.name) for p in pieces]) for f in fields(Runs))
+    return Runs(*columns).merged()
+
+
+def regular_blocks(runs: Runs, length: Span, start: int | None) -> Blocks:
+    """Blocks of one length that cover the runs, with their arms still unknown.
+
+    They keep to elapsed time, or failing that to the local clock, which daylight saving moves.
+    Markets share their boundaries unless the log shows that each has its own.
+    """
+    edges = np.append(np.flatnonzero(changes(runs.market)), len(runs.market))
+    markets = [runs.take(slice(a, b)) for a, b in pairwise(edges)]
+    clocks = (False, True) if np.ptp(runs.offset) else (False,)
+    for groups in ([runs], markets) if start is None else ([runs],):
+        for local in clocks:
+            origins = [_origin(group, length, local, start) for group in groups]
+            if None not in origins:
+                origins *= len(markets) // len(groups)
+                return _grid(markets, [o or 0 for o in origins], length, local)
+    raise _misfit(runs, length, start)
+
+
+def _arcs(runs: Runs, size: int, local: bool) -> tuple[Ints, Ints, Ints]:
+    """Each switch that limits the boundaries: one of them lies in (after − width, after]."""
+    at = runs.switches
+    shift = runs.offset.astype(np.int64) * local
+    after = runs.first[at] + shift[at]
+    width = after - runs.last[at - 1] - shift[at - 1]
+    tight = (width < size) & (shift[at] == shift[at - 1])
+    return at[tight], after[tight], width[tight]
+
+
+def _most_agreed(after: Ints, width: Ints, size: int) -> int:
+    """The end of an arc that lies in the most other arcs, going round a circle of this size."""
+    high = after % size
+    highs, lows = np.sort(high), np.sort(high - width)
+    inside = sum(np.searchsorted(lows, c) - np.searchsorted(highs, c) for c in (high, high - size))
+    return int(after[np.argmax(inside)])
+
+
+def _origin(runs: Runs, length: Span, local: bool, start: int | None) -> int | None:
+    """The roundest boundary that explains every switch."""
+    _, after, width = _arcs(runs, length.size, local)
+    offset = int(runs.offset[0])
+    if start is not None:
+        tries = [start + offset * local]
+    elif not length.clock:
+        tries = [0, *([_most_agreed(after, width, length.size)] if len(after) else [])]
+    else:
+        seen = _most_agreed(after, width, length.size) if len(after) else int(runs.first[0])
+        tries = [seen - (seen + offset * (not local)) % unit for unit in ROUND_TIMES]
+    return next((o for o in tries if np.all((after - o) % length.size < width)), None)
+
+
+def _misfit(runs: Runs, length: Span, start: int | None) -> InputError:
+    at, after, width = _arcs(runs, length.size, False)
+    origin = _most_agreed(after, width, length.size) if start is None else start
+    bad = runs.row[at[(after - origin) % length.size >= width]]
+    remedy = (
+        "Check block, start, time and market, or give a schedule. Times without a zone go wrong "
+        "where the clocks change: export them with their offsets."
+        if length.clock
+        else "Check block, start, time and market. If rows are missing or blocks vary in length, "
+        "use block_column (--block-column)."
+    )
+    return InputError(
+        f"The log contradicts the design: with blocks of {length}, the treatment changes inside a "
+        f"block {len(bad):,} times, first in row {int(bad.min()) + 1:,}. {remedy}"
+    )
+
+
+def _grid(markets: Sequence[Runs], origins: Sequence[int], length: Span, local: bool) -> Blocks:
+    size = length.size
+    if sum(int(m.last[-1] - m.first[0]) for m in markets) // size > MOST_BLOCKS:
+        raise InputError(
+            f"Blocks of {length} would number over {MOST_BLOCKS:,}. Check block, and look for "
+            "stray dates in the time column."
+        )
+    edges = []
+    for runs, origin in zip(markets, origins, strict=True):
+        shift = runs.offset.astype(np.int64) * local
+        low, high = runs.first[0] + shift[0], runs.last[-1] + shift[-1]
+        grid = np.arange(low - (low - origin) % size, high + size + 1, size)
+        following = np.searchsorted(np.maximum.accumulate(runs.last + shift), grid)
+        grid = np.unique(grid - shift[np.minimum(following, len(shift) - 1)])
+        edges.append(grid if length.clock else np.maximum(grid, 0))
+    market = np.repeat([runs.market[0] for runs in markets], [len(e) - 1 for e in edges])
+    start, end = np.concatenate([e[:-1] for e in edges]), np.concatenate([e[1:] for e in edges])
+    return Blocks(market, start, end, np.full(len(start), UNKNOWN, np.int8), length.clock)
+
+
+def marks_starts(runs: Runs) -> bool:
+    """Whether a true/false block column flags each block's first row, instead of naming it."""
+    if runs.label.max() != 1 or runs.label.min() != 0:
+        return False
+    flagged, lengths = runs.label == 1, runs.last - runs.first + 1
+    return bool(
+        flagged[runs.switches].all()
+        and np.median(lengths[flagged]) == 1
+        and lengths[flagged].mean() < lengths[~flagged].mean()
+    )
+
+
+def labelled_blocks(runs: Runs, clock: bool, flags: bool) -> Blocks:
+    """Blocks that start where the label changes, or with `flags` at every row labelled true.
+
+    In clock time the labels do not say where between two rows a block ended, so that time is
+    given an unknown arm.
+    """
+    opens = changes(runs.market, runs.label)
+    if flags:
+        lengths = np.where(runs.label == 1, runs.last - runs.first + 1, 1)
+        runs = runs.take(np.repeat(np.arange(len(lengths)), lengths))
+        step = np.arange(lengths.sum()) - np.repeat(lengths.cumsum() - lengths, lengths)
+        opens, first = changes(runs.market) | (runs.label == 1), runs.first + step
+        last = np.where(runs.label == 1, first, runs.last)
+    else:
+        first, last = runs.first, runs.last
+    market, start, end = runs.market[opens], first[opens], last[np.roll(opens, -1)] + 1
+    end[:-1] = np.where(market[1:] == market[:-1], np.minimum(end[:-1], start[1:]), end[:-1])
+    return without_gaps(market, start, end, np.full(len(start), UNKNOWN, np.int8), clock)
+
+
+def observed_blocks(runs: Runs, clock: bool) -> Blocks:
+    """Each run as a block that lasts until the next: the treatment path, with no design."""
+    end = np.where(np.roll(changes(runs.market), -1), runs.last + 1, np.roll(runs.first, -1))
+    return Blocks(runs.market, runs.first, end, runs.arm, clock)
