@@ -1,0 +1,182 @@
+"""The default learner: LightGBM trees, stopped early, on top of a smooth additive model.
+
+The trees also see the additive model's running sums, so they can bend its index, which is how
+they reach interactions of three or more features.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import lightgbm
+import numpy as np
+from scipy.special import expit
+from threadpoolctl import ThreadpoolController
+
+from dml4ssi.arrays import Floats, Rows
+from dml4ssi.data.features import Features
+from dml4ssi.learn.additive import Additive, fit_additive
+from dml4ssi.learn.floors import Floors, fit_floors
+
+ADDITIVE_ROWS = 10_000
+FEWEST_TREE_ROWS = 60
+PARALLEL_ROWS = 80_000
+MOST_TREES = 400
+PATIENCE = 6
+EXTRA_TREES = 80
+TANGLED = 0.02  # the share of the noise's variance that interactions must explain to count
+
+
+@dataclass(frozen=True)
+class Boosted:
+    base: Additive
+    binary: bool
+    floors: Floors | None = None
+    trees: lightgbm.Booster | None = None
+    centres: tuple[float, ...] = ()
+    scale: float = 1.0
+    tangled: bool = False  # lines, curves and products were not enough
+
+    def simplified(self) -> "Boosted":
+        """The model without the parts that are slow to learn."""
+        return Boosted(self.base.without_surfaces(), self.binary, self.floors)
+
+    def predict(self, features: Features, rows: int) -> Floats:
+        layers = self.base.layers(features, rows)
+        margin = layers[-1] if self.floors is None else self.floors.apply(layers[-1])
+        if self.trees is not None:
+            matrix = _matrix(features, layers - self.base.intercept, self.centres)
+            extra = self.trees.predict(matrix, raw_score=True, num_threads=_threads(rows))
+            margin = margin + self.scale * np.asarray(extra)
+        prediction: Floats = expit(margin) if self.binary else margin
+        return prediction
+
+
+@cache
+def _thread_pools() -> Any:
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> Any:
+    """Small matrices gain nothing from threads, and one thread gives the same sums everywhere."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def fit_boosted(
+    features: Features, y: Floats, *, by: str | None, seed: int, undersmooth: bool = False
+) -> Boosted:
+    """Fit to rows in time order. A 0/1 target gets probabilities.
+
+    With `undersmooth`, a model of a tangled outcome grows past its best held-out error. That adds
+    noise, which the interval allows for, and removes systematic error, which it does not.
+    """
+    binary, rows = bool(np.all((y == 0) | (y == 1))), len(y)
+    sample: Rows = slice(None)
+    if rows > ADDITIVE_ROWS:
+        size = int(np.sqrt(ADDITIVE_ROWS * rows))
+        sample = np.sort(np.random.default_rng(seed).choice(rows, size, replace=False))
+    with one_blas_thread():
+        base = fit_additive(features.take(sample), y[sample], binary=binary, by=by)
+        layers = base.layers(features, rows)
+        floors = fit_floors(layers[-1], y) if binary else None
+    model = Boosted(base, binary, floors)
+    margin = layers[-1] if floors is None else floors.apply(layers[-1])
+    scale = 1.0 if binary else float(np.std(y - margin))
+    if rows < FEWEST_TREE_ROWS or not features.columns or not np.ptp(y) or scale <= 1e-6 * y.std():
+        return model
+    # Centring keeps large values, such as epoch seconds, apart in single precision.
+    centres = tuple(
+        0.0 if name in features.levels else float(np.nan_to_num(values[rows // 2]))
+        for name, values in features.columns.items()
+    )
+    target = Target(
+        _matrix(features, layers - base.intercept, centres),
+        y if binary else (y - margin) / scale,
+        margin if binary else np.zeros(rows),
+        [i for i, name in enumerate(features.columns) if name in features.levels],
+        _parameters(rows, binary, bool(features.levels), seed),
+    )
+    booster, best, gain = _stop_early(target)
+    surfaces = replace(base, terms=tuple(term for term in base.terms if term.across))
+    noise = 1 / (y.mean() * (1 - y.mean())) if binary else scale**2
+    model = replace(
+        model, tangled=bool(gain + surfaces.predict(features, rows).var() / noise > TANGLED)
+    )
+    if undersmooth and model.tangled and not binary:
+        deeper = {"num_leaves": 31, "min_data_in_leaf": 10, "feature_fraction": 0.7}
+        parameters = {**target.parameters, **deeper, "learning_rate": 0.12}
+        target, best = replace(target, parameters=parameters), EXTRA_TREES + 2 * best
+        booster = lightgbm.train(parameters, target.dataset(slice(None)), best)
+    if not best:
+        return model
+    trees = lightgbm.Booster(model_str=booster.model_to_string(num_iteration=best))
+    return replace(model, trees=trees, centres=centres, scale=scale)
+
+
+@dataclass(frozen=True)
+class Target:
+    """What the trees learn: a 0/1 label from given log-odds, or a standardised residual."""
+
+    matrix: Floats
+    label: Floats
+    start: Floats
+    categories: list[int]
+    parameters: dict[str, Any]
+
+    def dataset(self, rows: Rows, reference: lightgbm.Dataset | None = None) -> lightgbm.Dataset:
+        return lightgbm.Dataset(
+            self.matrix[rows],
+            self.label[rows],
+            init_score=self.start[rows],
+            categorical_feature=self.categories,
+            params=self.parameters,
+            reference=reference,
+        )
+
+
+def _threads(rows: int) -> int:
+    return 1 if rows < PARALLEL_ROWS else 0
+
+
+def _matrix(features: Features, layers: Floats, centres: tuple[float, ...]) -> Floats:
+    matrix = np.empty((layers.shape[1], len(centres) + 3), np.float32, order="F")
+    for j, (values, centre) in enumerate(zip(features.columns.values(), centres, strict=True)):
+        matrix[:, j] = values - centre
+    matrix[:, -3:] = layers[:3].T
+    return matrix
+
+
+def _parameters(rows: int, binary: bool, categories: bool, seed: int) -> dict[str, Any]:
+    return {
+        "objective": "binary" if binary else "l2",
+        "learning_rate": 0.15 if rows < 5_000 else 0.3,
+        "num_leaves": int(np.clip(rows**0.3, 4, 40)),
+        "min_data_in_leaf": int(np.clip(rows**0.5 / (2 if binary else 4), 5, 100)),
+        "lambda_l2": 5.0 if binary else 1.0,
+        "bin_construct_sample_cnt": 20_000 if categories else 6_000,
+        "boost_from_average": False,
+        "deterministic": True,
+        "force_col_wise": True,
+        "num_threads": _threads(rows),
+        "seed": seed,
+        "verbosity": -1,
+    }
+
+
+def _stop_early(target: Target) -> tuple[lightgbm.Booster, int, float]:
+    """Trees, how many of them help on held-out stretches, and the share of the loss they remove."""
+    rows, binary = len(target.label), target.parameters["objective"] == "binary"
+    held = np.arange(rows) * 20 // rows % 5 == 2
+    train = target.dataset(~held)
+    booster = lightgbm.Booster(target.parameters, train)
+    booster.add_valid(target.dataset(held, train), "held")
+    margin, truth = target.start[held], target.label[held]
+    losses = np.logaddexp(0, margin) - truth * margin if binary else truth**2
+    first = best = float(losses.mean())
+    best_round, noise = 0, (1 if binary else 4) / held.sum()
+    for grown in range(1, MOST_TREES + 1):
+        if grown - best_round > PATIENCE or booster.update():
+            break
+        if (loss := booster.eval_valid()[0][2]) < best * (1 - noise):
+            best, best_round = loss, grown
+    return booster, best_round, 1 - best / max(first, 1e-300)

@@ -1,0 +1,120 @@
+"""A caller's scikit-learn estimator or pipeline, cloned, seeded and fed named columns."""
+
+import re
+import warnings
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone, is_classifier
+
+from dml4ssi.arrays import Floats
+from dml4ssi.data.features import Features
+from dml4ssi.errors import InputError
+
+# What a learner is given: first the columns as they are; if it rejects those, with gaps filled;
+# then with categories as indicators too.
+Form = Literal["typed", "filled", "numeric"]
+FORMS: tuple[Form, ...] = ("typed", "filled", "numeric")
+FORM_NOTES = {
+    "filled": "rejects missing values, so they were filled with the training median",
+    "numeric": "rejects the columns as they are, so it was given plain numbers: categories as "
+    "indicators, and missing values as the training median",
+}
+
+
+@dataclass(frozen=True)
+class Supplied:
+    option: str
+    model: Any
+    form: Form
+    medians: dict[str, float]
+
+    def predict(self, features: Features, rows: int) -> Floats:
+        frame = _frame(features, rows, self.form, self.medians)
+        try:
+            if is_classifier(self.model):
+                values = self.model.predict_proba(frame)[:, list(self.model.classes_).index(1)]
+            else:
+                values = self.model.predict(frame)
+            predictions = np.asarray(values, np.float64).reshape(rows)
+        except Exception as error:
+            raise InputError(f"{self.option} failed to predict: {error}") from error
+        if not np.isfinite(predictions).all():
+            raise InputError(f"{self.option} predicted missing or infinite values. Try another.")
+        return predictions
+
+
+def check_learner(option: str, learner: Any) -> None:
+    """Refuse what cannot be cloned, fitted and asked for a mean or a probability."""
+    if isinstance(learner, type) or not all(hasattr(learner, m) for m in ("fit", "get_params")):
+        raise InputError(f"{option} must be a scikit-learn estimator or pipeline, not {learner!r}.")
+    if is_classifier(learner) and not hasattr(learner, "predict_proba"):
+        raise InputError(
+            f"{option} is a classifier without predict_proba. Wrap it in CalibratedClassifierCV."
+        )
+
+
+def fit_supplied(
+    option: str, learner: Any, features: Features, y: Floats, *, gaps: frozenset[str], seed: int
+) -> Supplied:
+    """Fit a clone. `gaps` names the columns with missing values in the rows to be predicted."""
+    target: Any = y
+    if is_classifier(learner):
+        if set(np.unique(y)) != {0, 1}:
+            raise InputError(
+                f"{option} is a classifier, but its training rows are not a mix of 0 and 1. "
+                "Use a regressor."
+            )
+        target = y.astype(np.int64)
+    medians = {name: _median(values) for name, values in features.columns.items()}
+    probe = features.take(slice(2))
+    probe = probe.add({name: np.full(len(y[:2]), np.nan) for name in gaps & set(probe.columns)})
+    failures: list[Exception] = []
+    for form in FORMS:
+        try:
+            model = _seeded(learner, seed).fit(_frame(features, len(y), form, medians), target)
+            fitted = Supplied(option, model, form, medians)
+            if gaps and form == "typed":
+                fitted.predict(probe, len(y[:2]))
+        except Exception as error:
+            failures.append(error)
+        else:
+            return fitted
+    raise InputError(
+        f"{option} failed on the columns {list(features.columns)}: {failures[0]}"
+    ) from failures[0]
+
+
+def _seeded(learner: Any, seed: int) -> Any:
+    model = clone(learner)
+    unset = [
+        name
+        for name, value in model.get_params().items()
+        if name.rpartition("__")[2] == "random_state" and value is None
+    ]
+    return model.set_params(**dict.fromkeys(unset, seed))
+
+
+def _median(values: Floats) -> float:
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        return float(np.nan_to_num(np.nanquantile(values, 0.5, method="lower")))
+
+
+def _frame(features: Features, rows: int, form: Form, medians: dict[str, float]) -> Any:
+    columns: dict[str, Any] = {}
+    for place, (name, values) in enumerate(features.columns.items()):
+        if form != "typed":
+            values = np.where(np.isnan(values), medians[name], values)
+        plain = re.sub(r"\W", "_", name)
+        key = name if form != "numeric" or plain == name else f"{plain}_{place}"
+        if name not in features.levels:
+            columns[key] = values.astype(np.float64, copy=False)
+        elif form == "numeric":
+            for code in range(len(features.levels[name])):
+                columns[f"{key}__{code}"] = (values == code).astype(np.float32)
+        else:
+            codes = np.nan_to_num(values, nan=-1).astype(np.int32)
+            columns[key] = pd.Categorical.from_codes(codes, list(features.levels[name]))
+    return pd.DataFrame(columns or {"constant": np.ones(rows)})
