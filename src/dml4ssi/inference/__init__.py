@@ -1,0 +1,1 @@
+"""Long-run variance, checks and the Result."""

@@ -1,0 +1,69 @@
+"""From each arm's scores to an effect, a lift or a ratio, all as means of one series."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dml4ssi.arrays import Floats, Ints
+from dml4ssi.errors import InputError
+from dml4ssi.inference.result import Estimate
+from dml4ssi.inference.variance import Variance
+
+SURE_BASELINE = 5.0  # standard errors from zero; nearer than this, a lift has no honest interval
+
+
+@dataclass(frozen=True)
+class Arms:
+    """Each arm's level is Σ total / Σ size. Arrays hold rows, or sums over bins of rows."""
+
+    totals: tuple[Floats, Floats]
+    sizes: tuple[Floats, Floats]
+    rows: int
+
+    def __add__(self, other: "Arms") -> "Arms":
+        totals = (self.totals[0] + other.totals[0], self.totals[1] + other.totals[1])
+        sizes = (self.sizes[0] + other.sizes[0], self.sizes[1] + other.sizes[1])
+        return Arms(totals, sizes, self.rows + other.rows)
+
+    def binned(self, group: Ints, bins: int) -> "Arms":
+        def total(values: Floats) -> Floats:
+            return np.bincount(group, values, bins).astype(np.float64)
+
+        size = total(self.sizes[0])
+        sizes = (size, size if self.sizes[1] is self.sizes[0] else total(self.sizes[1]))
+        return Arms((total(self.totals[0]), total(self.totals[1])), sizes, self.rows)
+
+    def over(self, below: "Arms", shift: float) -> "Arms":
+        """The ratio (self + shift·below) / below."""
+        treated, control = (a + shift * b for a, b in zip(self.totals, below.totals, strict=True))
+        return Arms((treated, control), below.totals, self.rows)
+
+    def level(self, side: int, counts: Ints) -> Floats:
+        """Linearised scores, ψ + (total − ψ·size)/mean(size), summed over bins of `counts` rows."""
+        total, size = self.totals[side], self.sizes[side]
+        level = float(total.sum() / size.sum())
+        return level * counts + (total - level * size) * float(counts.sum() / size.sum())
+
+    def effect(self, counts: Ints) -> Floats:
+        return self.level(0, counts) - self.level(1, counts)
+
+
+def estimate(name: str, sums: Floats, variance: Variance, level: float, rows: int) -> Estimate:
+    """The mean of a series, with its interval."""
+    return variance.spread(sums).around(name, sums.sum() / variance.counts.sum(), level, rows)
+
+
+def lift(arms: Arms, variance: Variance, level: float) -> tuple[float, Estimate | None]:
+    """The control level, and the effect as a fraction of its size, by the delta method."""
+    counts = variance.counts
+    effect, control = arms.effect(counts), arms.level(1, counts)
+    baseline = float(control.sum() / counts.sum())
+    try:
+        if abs(baseline) <= SURE_BASELINE * variance.spread(control).std_error:
+            return baseline, None
+        size = np.sign(baseline) * control
+        relative = Arms((effect, effect), (size, size), arms.rows).level(0, counts)
+        found = estimate("lift", relative, variance, level, arms.rows)
+    except InputError:  # an m-dependent variance can be negative for these series alone
+        return baseline, None
+    return baseline, replace(found, p_value=variance.test(effect))  # no lift means no effect

@@ -1,0 +1,127 @@
+"""The standard error of a mean of dependent scores, from their sums along time."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal, get_args
+
+import numpy as np
+from scipy import special
+
+from dml4ssi.arrays import Floats, Ints
+from dml4ssi.errors import InputError
+from dml4ssi.inference.result import Estimate
+from dml4ssi.inference.spectrum import cosines, retained
+
+Method = Literal["auto", "batch-means", "m-dependent", "iid"]
+METHODS = get_args(Method)
+
+MOST_BINS = 4096
+FEWEST_DOF = 7
+MOST_DOF = 200
+TOLERATED_LOSS = 0.08
+
+
+@dataclass(frozen=True)
+class Spread:
+    std_error: float
+    dof: int | None = None  # of Student's t; None for the normal distribution
+
+    def quantile(self, level: float) -> float:
+        tail = (1 + level) / 2
+        return float(special.ndtri(tail) if self.dof is None else special.stdtrit(self.dof, tail))
+
+    def p_value(self, estimate: float) -> float:
+        if not self.std_error:
+            return float(estimate == 0)
+        t = -abs(estimate) / self.std_error
+        return float(2 * (special.ndtr(t) if self.dof is None else special.stdtr(self.dof, t)))
+
+    def around(self, name: str, estimate: float, level: float, n: int) -> Estimate:
+        reach, value = self.quantile(level) * self.std_error, float(estimate)
+        return Estimate(
+            name, value, self.std_error, value - reach, value + reach, self.p_value(value), int(n)
+        )
+
+
+@dataclass(frozen=True)
+class Variance:
+    """How to turn sums over consecutive bins of `counts` rows into a standard error.
+
+    "auto" works on any bins. The other methods need one row in each.
+    """
+
+    counts: Ints
+    most_dof: int
+    guides: Mapping[str, Floats] = field(default_factory=dict)  # cosines of the logged state
+    method: Method = "auto"
+    lags: int = 0
+    batch_exponent: float = 0.5
+
+    def spread(self, sums: Floats) -> Spread:
+        filled = self.counts > 0
+        counts, sums = self.counts[filled], sums[filled]
+        if self.method == "auto":
+            limit = min([self.most_dof, *map(supported_dof, self.guides.values())])
+            variance, dof = cosine_variance(cosines(sums, counts), limit)
+            return Spread(float(np.sqrt(variance / counts.sum())), dof)
+        if self.method == "batch-means":
+            variance = batch_means(sums, self.batch_exponent)
+        else:
+            variance = m_dependent(sums, self.lags if self.method == "m-dependent" else 0)
+        return Spread(float(np.sqrt(variance / len(sums))))
+
+    def test(self, sums: Floats) -> float:
+        """The p-value of the hypothesis that the series has mean zero."""
+        return self.spread(sums).p_value(float(sums.sum() / self.counts.sum()))
+
+
+def dof_limit(rows: int, blocks: float | None = None) -> int:
+    """The most degrees of freedom that the log's length, and a switchback's blocks, allow."""
+    limit = min(max(0.4 * rows ** (2 / 3), min(rows / 2, 16)), MOST_DOF)
+    if blocks is not None:
+        limit = min(limit, max(blocks / 2, min(blocks - 1, FEWEST_DOF)))
+    return max(int(limit), 1)
+
+
+def supported_dof(coefficients: Floats) -> int:
+    """How many cosines lie where the series' spectrum is still about flat."""
+    return max(int(np.sum(retained(coefficients) >= 1 - TOLERATED_LOSS)), FEWEST_DOF)
+
+
+def cosine_variance(coefficients: Floats, limit: int) -> tuple[float, int]:
+    """The equal-weighted cosine estimator, and its degrees of freedom ν.
+
+        σ² = mean(c₁², …, c_ν²) / (the part of σ² that those frequencies are expected to show)
+
+    ν falls as the series' memory grows.
+    """
+    dof = min(supported_dof(coefficients), limit, len(coefficients))
+    return float(np.mean(coefficients[:dof] ** 2) / retained(coefficients)[dof - 1]), dof
+
+
+def batch_means(scores: Floats, exponent: float) -> float:
+    """Σ_b (Σ_{t in batch b} (φ_t − ψ))² / (T₂·(T₁ − 1)), for T₁ batches of T₂ = ⌊T^θ⌋ rows."""
+    size = int(len(scores) ** exponent + 1e-9)
+    batches = len(scores) // size
+    if batches < 2:
+        raise InputError(
+            f"batch_exponent={exponent} leaves one batch in {len(scores):,} rows. Lower it."
+        )
+    sums = (scores - scores.mean())[: batches * size].reshape(batches, size).sum(axis=1)
+    return float(np.sum(sums**2) / (size * (batches - 1)))
+
+
+def m_dependent(scores: Floats, lags: int) -> float:
+    """γ₀ + 2·(γ₁ + … + γ_m), where γ_i is the scores' autocovariance at lag i."""
+    if lags >= len(scores) - 1:
+        raise InputError(f"lags={lags:,} needs more than the log's {len(scores):,} rows. Lower it.")
+    centred = scores - scores.mean()
+    running, t = np.append(0, centred.cumsum()), np.arange(len(scores))
+    earlier = running[t] - running[np.maximum(t - lags, 0)]
+    variance = float(np.mean(centred * (centred + 2 * earlier)))
+    if variance < 0:
+        raise InputError(
+            f"The m-dependent variance with {lags:,} lags is negative ({variance:.3g}), so it "
+            'gives no interval. Use variance="auto", which is never negative.'
+        )
+    return variance
