@@ -1,0 +1,1 @@
+"""One file per estimand: what to learn, and its score."""

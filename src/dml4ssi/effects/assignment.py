@@ -1,0 +1,113 @@
+"""Whether units were assigned one by one, in the way that the analysis assumes."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dml4ssi.data.log import CONTROL, OTHER, TREATED, Log
+from dml4ssi.data.order import by_market, lagged
+from dml4ssi.data.parts import Parts
+from dml4ssi.effects.aipw import Scored
+from dml4ssi.effects.diagnostics import Tally
+from dml4ssi.errors import InputError
+from dml4ssi.inference.checks import ALARM
+from dml4ssi.inference.result import Check
+from dml4ssi.inference.variance import Variance
+
+PAST = ("the previous row's treatment", "the previous row's outcome")
+SLIGHT_CORRELATION = 0.02
+
+
+def count_arms(logs: Parts[Log], head: Log, *, ordered: bool) -> bool:
+    """Refuse a log with one arm, or one sorted by treatment. True if it has further arms."""
+
+    def tally(log: Log) -> list[int]:
+        order = by_market(log.market)
+        arm, market = log.arm[order], log.market[order]
+        switches = np.count_nonzero((arm[1:] != arm[:-1]) & (market[1:] == market[:-1]))
+        return [*(int(np.sum(arm == a)) for a in (TREATED, CONTROL, OTHER)), int(switches)]
+
+    treated, control, other, switches = np.sum(logs.collect(tally), axis=0)
+    name = head.roles.treatment
+    if not treated or not control:
+        raise InputError(
+            f"Column {name!r} has one arm only: {treated:,} treated rows and {control:,} controls. "
+            "An effect needs both. Check the column, treated (--treated) and any filter."
+        )
+    expected, markets = 2 * treated * control / (treated + control), len(head.markets)
+    few = max(2 * markets, min(expected / 20, 10 * markets))
+    if ordered and head.roles.time is None and switches <= few and switches < expected / 5:
+        raise InputError(
+            f"The log looks sorted by treatment, not by time: {name!r} changes {switches:,} times "
+            f"in {treated + control + other:,} rows. Name the column that gives the order with "
+            'time (--time), or if the rows have no order use variance="iid" (--variance iid).'
+        )
+    return bool(other)
+
+
+def assignment_tally(bins: int, scored: Scored) -> dict[Any, Any]:
+    """Sums of the treatment's residual, alone and times the previous row's values."""
+    problem = scored.problem
+    total = partial(np.bincount, problem.bin.astype(np.intp), minlength=bins)
+    surprise = problem.exposed[0] - scored.chance[0]
+    tally: dict[Any, Any] = {
+        ("surprise", 0): total(surprise),
+        ("surprise", 1): total(problem.exposed[1] - scored.chance[1]),
+        "expected": np.array([chance.sum() for chance in scored.chance]),
+    }
+    for name, values in zip(PAST, (problem.exposed[0] * 1.0, problem.y), strict=True):
+        before = lagged(values, problem.log.market)
+        present = ~np.isnan(before)
+        before[~present] = 0
+        tally["past", name] = np.array([total(surprise * before), total(surprise * present)])
+        tally["moments", name] = np.array([present.sum(), before.sum(), np.sum(before**2)])
+    return tally
+
+
+def assignment_checks(tally: Tally, auto: Variance, *, ordered: bool) -> Sequence[Check]:
+    found = [] if tally["learned"] else [_shares(tally, auto)]
+    return [*found, _past(tally, auto)] if ordered else found
+
+
+def _shares(tally: Tally, auto: Variance) -> Check:
+    expected = tally["expected"]
+    seen = expected + [tally["surprise", side].sum() for side in (0, 1)]
+    p = min(auto.test(tally["surprise", side]) for side in (0, 1))
+    finding = (
+        f"{seen[0]:,.0f} rows are treated and {seen[1]:,.0f} are controls, where the stated "
+        f"propensity expects {expected[0]:,.0f} and {expected[1]:,.0f}."
+    )
+    return Check(
+        "assignment",
+        p >= ALARM,
+        finding if p >= ALARM else f"The log contradicts the stated design. {finding}",
+        "Check the propensity, and whether rows of one arm were lost. Leave propensity out to "
+        "have it learned.",
+        p,
+    )
+
+
+def _past(tally: Tally, auto: Variance) -> Check:
+    tests = []
+    for name in PAST:
+        rows, total, squares = tally["moments", name]
+        mean = total / max(rows, 1)
+        sums = tally["past", name][0] - mean * tally["past", name][1]
+        scale = np.sqrt(max(tally["brier"] * (squares - total * mean), 1e-300))
+        correlation = float(sums.sum() / scale)
+        failed = auto.test(sums) * len(PAST) < ALARM and abs(correlation) > SLIGHT_CORRELATION
+        tests.append((failed, abs(correlation), correlation, name))
+    failed, _, correlation, name = max(tests)
+    finding = "Given the logged columns, the previous row does not predict the treatment."
+    if failed:
+        finding = (
+            f"Treatment depends on the past beyond the logged state: it has a correlation of "
+            f"{correlation:.2f} with {name}."
+        )
+    remedy = (
+        "Something unlogged may drive both treatment and outcome. Add what the assignment rule "
+        "looks at to state. If treatment came in blocks, use global_effect."
+    )
+    return Check("past_dependence", not failed, finding, remedy, correlation)

@@ -1,0 +1,87 @@
+"""What the caller said about the chance of each arm."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dml4ssi.arrays import Floats
+from dml4ssi.data.log import Log
+from dml4ssi.effects.aipw import unit_features
+from dml4ssi.effects.crossfit import Propensity
+from dml4ssi.errors import InputError, require_between
+from dml4ssi.learn.supplied import check_learner
+
+Known = float | str | tuple[float | str, float | str] | None
+
+
+@dataclass(frozen=True)
+class Chances:
+    propensity: Known = None
+    learner: Any = None
+    sees_state: bool = True
+    clip: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.propensity is not None and len(self._given) not in (1, 2):
+            raise InputError("propensity takes a number, a column, or a pair (treated, control).")
+        for value in self._given:
+            if not isinstance(value, str):
+                require_between("propensity", value, 0, 1)
+        if self.clip is not None:
+            require_between("clip", self.clip, 0, 0.5)
+        if self.learner is not None:
+            check_learner("propensity_learner", self.learner)
+        if self._given and (self.learner is not None or self.clip is not None):
+            raise InputError(
+                "A known propensity is neither learned nor clipped. Give propensity, or "
+                "propensity_learner and clip, but not both."
+            )
+
+    @property
+    def _given(self) -> tuple[float | str, ...]:
+        if self.propensity is None:
+            return ()
+        several = isinstance(self.propensity, tuple | list)
+        return tuple(self.propensity) if several else (self.propensity,)  # type: ignore[arg-type, return-value]
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(value for value in self._given if isinstance(value, str)))
+
+    @property
+    def record(self) -> dict[str, object]:
+        return {
+            "propensity": self.propensity,
+            "propensity_learner": self.learner,
+            "propensity_sees_state": None if self.sees_state else False,
+            "clip": self.clip,
+        }
+
+    def known(self, log: Log, more_arms: bool) -> tuple[Floats, Floats] | None:
+        """Each row's chance of the treated and of the control arm, if the caller knows them."""
+        if not self._given:
+            return None
+        chances = [
+            log.propensities[self.columns.index(v)] if isinstance(v, str) else np.full(len(log), v)
+            for v in self._given
+        ]
+        treated, control = chances[0], chances[-1] if more_arms or chances[1:] else 1 - chances[0]
+        if np.any(treated + control > 1 + (-1e-9 if more_arms else 1e-9)):
+            raise InputError(
+                "The treated and the control arm's chances add up to more than the log's arms "
+                "allow. Give each arm's chance among all arms: propensity=(treated, control) "
+                "(--propensity 0.5,0.25)."
+            )
+        return treated, control
+
+    def notes(self, more_arms: bool) -> list[str]:
+        if more_arms and len(self._given) == 1:
+            return ["With more than two arms, the control's chance is taken to be the treated's."]
+        return []
+
+    def to_learn(self, log: Log) -> Propensity | None:
+        if self._given:
+            return None
+        seen = unit_features(log, log.roles.covariates + log.roles.state * self.sees_state)
+        return Propensity(tuple(seen.columns), self.learner, self.clip)

@@ -1,0 +1,1 @@
+"""The parts of the global effect that go beyond its score."""

@@ -1,0 +1,46 @@
+"""Whether the outcome model should see the time of the week.
+
+On a log of a few weeks, a model that sees it memorises one week's shocks and predicts them for the
+next, which can treble the variance. So it has to earn its place.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dml4ssi.arrays import Floats, Ints
+from dml4ssi.design.spans import DAY, HOUR, SECOND, WEEK
+from dml4ssi.effects.aipw import Problem
+from dml4ssi.effects.survey import Survey
+
+SLOT = 4 * HOUR
+LEAST_GAIN = 0.05
+NOTE = "The outcome shows no pattern that repeats from week to week, so weekday is not a covariate."
+
+
+def repeats_weekly(found: Survey) -> bool:
+    """Whether, beyond the daily cycle, the other weeks predict a week better than nothing does."""
+    filled = found.counts > 0
+    rows = found.counts[filled].astype(np.float64)
+    wall, excess = (found.sums[name][filled] / rows for name in ("x", "outcome"))
+    slot = ((wall - wall.min()) * SECOND // SLOT).astype(np.int64)
+    week, in_week = np.divmod(slot, WEEK // SLOT)
+
+    def total(group: Ints, values: Floats) -> Floats:
+        return np.bincount(group, values).astype(np.float64)[group]
+
+    for group in (slot % (DAY // SLOT), week):
+        excess = excess - total(group, rows * excess) / total(group, rows)
+    above, below = (total(in_week, v) - total(slot, v) for v in (rows * excess, rows))
+    left = excess - above / np.maximum(below, 1)
+    return bool(rows @ left**2 < (1 - LEAST_GAIN) * (rows @ excess**2))
+
+
+def without_week(problem: Problem) -> Problem:
+    """The problem without the column that `window_features` added for the time of the week."""
+    *_, name = (
+        name
+        for name in problem.features.columns
+        if name.rstrip("_") == "time_of_week" and name not in problem.switches
+    )
+    return replace(problem, features=problem.features.without([name]))
