@@ -1,0 +1,101 @@
+"""The self-contained HTML page, and the table that a notebook shows."""
+
+import base64
+import io
+import json
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import jinja2
+
+from dml4ssi.errors import InputError
+from dml4ssi.inference.result import Result
+from dml4ssi.output import atomic
+from dml4ssi.report import digits, tables, wording
+from dml4ssi.report.labels import printable
+
+
+@dataclass(frozen=True)
+class _Picture:
+    source: str
+    caption: str
+    alt: str
+
+
+def write_page(results: Sequence[Result], path: str | os.PathLike[str]) -> None:
+    """Write one page that needs no script, no network and no other file."""
+    if not results:
+        raise InputError("There are no results to report.")
+    with atomic(path) as scratch:
+        page = _templates().get_template("page.html")
+        html = page.render(
+            results=results, pictures=_pictures, settings=_settings, other_warnings=_other_warnings
+        )
+        scratch.write_text(html, encoding="utf-8")
+
+
+def notebook_table(results: Sequence[Result]) -> str:
+    """The numbers, notes and warnings as an HTML fragment that takes the notebook's own style."""
+    if not results:
+        return "<p>No results.</p>"
+    fragment = _templates().get_template("notebook.html")
+    return fragment.render(results=results, remarks=wording.remarks(results))
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("dml4ssi.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        finalize=_shown,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.globals.update(digits=digits, tables=tables, wording=wording)
+    return environment
+
+
+def _shown(value: object) -> object:
+    """Autoescape deals with markup. This deals with the characters that cannot be seen."""
+    is_text = isinstance(value, str) and not hasattr(value, "__html__")
+    return printable(str(value)) if is_text else value
+
+
+def _pictures(result: Result) -> list[_Picture]:
+    from matplotlib import style
+
+    from dml4ssi.report.plots import KINDS, available_kinds
+
+    pictures = []
+    # The page looks the same under any caller's style, and a fixed salt makes it repeatable.
+    with style.context(["default", {"svg.hashsalt": "dml4ssi"}]):
+        for kind in (KINDS[name] for name in available_kinds(result)):
+            svg = io.BytesIO()
+            kind.draw(result).savefig(svg, format="svg", metadata={"Date": None})
+            source = f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
+            pictures.append(_Picture(source, kind.caption, kind.alt))
+    return pictures
+
+
+def _other_warnings(result: Result) -> list[str]:
+    """The warnings that do not just repeat a failed check."""
+    said = {
+        f"{check.finding} {check.remedy}".strip() for check in result.checks if not check.passed
+    }
+    return [warning for warning in result.warnings if warning.strip() not in said]
+
+
+def _settings(result: Result) -> dict[str, str]:
+    """What it takes to repeat the run, as JSON, so that "5" and 5 can be told apart."""
+    known = {"outcome": result.outcome, "treatment": result.treatment, "level": result.level}
+    given = {**known, "estimator": result.estimator, "variance": result.variance, **result.settings}
+    unset = [name for name, value in given.items() if value is None or value == []]
+    shown = {
+        name: json.dumps(value, ensure_ascii=False, default=str)
+        for name, value in given.items()
+        if name not in unset
+    }
+    return {**shown, "not set": ", ".join(unset)} if unset else shown

@@ -1,0 +1,220 @@
+"""A result's plots, as Matplotlib figures that pyplot knows nothing about."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from dml4ssi.arrays import Floats
+from dml4ssi.errors import InputError, suggestion
+from dml4ssi.inference.result import Estimate, Result
+from dml4ssi.report import canvas, digits, wording
+from dml4ssi.report.canvas import BLUE, GREY, ORANGE, TEXT_SIZE, numbers
+from dml4ssi.report.lettering import literal
+
+
+@dataclass(frozen=True)
+class Kind:
+    """One kind of plot: when it can be drawn, how, and what to tell the reader about it."""
+
+    has_data: Callable[[Result], object]
+    draw: Callable[[Result], Figure]
+    caption: str
+    alt: str
+
+
+def plot(result: Result, kind: str) -> Figure:
+    """Draw one plot of the result."""
+    available = available_kinds(result)
+    if kind in available:
+        return KINDS[kind].draw(result)
+    if isinstance(kind, str) and kind in KINDS:
+        problem = f"This result has no data for the {kind!r} plot."
+    else:
+        problem = f"There is no plot called {kind!r}.{suggestion(str(kind), available)}"
+    if available:
+        raise InputError(f"{problem} This result can draw {', '.join(map(repr, available))}.")
+    raise InputError(
+        f"{problem} This result can draw none: baseline estimators, and results stored "
+        "without arrays=True, do not keep the data behind the plots."
+    )
+
+
+def available_kinds(result: Result) -> list[str]:
+    """The kinds of plot that this result has the data for."""
+    return [name for name, kind in KINDS.items() if kind.has_data(result)]
+
+
+def _timeline_lines(result: Result) -> list[tuple[str, Sequence[float | None], str]]:
+    series = result.series.get("timeline") or {}
+    states = series.get("state") or {}
+    lines = [
+        (wording.outcome_name(result), series.get("outcome", ()), BLUE),
+        *((f"state: {name}", values, GREY) for name, values in states.items()),
+        ("share treated", series.get("treated", ()), ORANGE),
+    ]
+    return [line for line in lines if line[1]]
+
+
+def _timeline(result: Result) -> Figure:
+    lines = _timeline_lines(result)
+    figure, stack = canvas.panels(len(lines), height=max(3.0, 0.6 + 1.05 * len(lines)))
+    x = canvas.progress_axis(stack[-1], result.series["timeline"])
+    for axes, (name, values, colour) in zip(stack, lines, strict=True):
+        _line(axes, x, numbers(values), colour)
+        canvas.set_title(axes, name)
+    if result.series["timeline"].get("treated"):
+        stack[-1].set_ylim(-0.08, 1.08)
+    return figure
+
+
+def _running(result: Result) -> Figure:
+    series = result.series["running"]
+    figure, (axes,) = canvas.panels()
+    x = canvas.progress_axis(axes, series)
+    estimate, lower, upper = (numbers(series[key]) for key in ("estimate", "ci_lower", "ci_upper"))
+    axes.fill_between(x, lower, upper, color=BLUE, alpha=0.18, linewidth=0)
+    _line(axes, x, estimate, BLUE)
+    axes.axhline(0, color=GREY, linewidth=1)
+    # The first intervals are wide enough to flatten the rest, so they do not set the scale.
+    settled = np.stack([estimate, lower, upper])[:, len(x) // 10 :]
+    low, high = np.nanmin(settled, initial=0), np.nanmax(settled, initial=0)
+    if high > low:
+        axes.set_ylim(low - 0.08 * (high - low), high + 0.08 * (high - low))
+    canvas.set_title(axes, f"estimate so far, with its {digits.percent(result.level)} interval")
+    return figure
+
+
+def _overlap(result: Result) -> Figure:
+    series = result.series["overlap"]
+    figure, (axes,) = canvas.panels()
+    treated, control = (np.nan_to_num(numbers(series[arm])) for arm in ("treated", "control"))
+    axes.stairs(treated, series["edges"], fill=True, color=ORANGE)
+    axes.stairs(-control, series["edges"], fill=True, color=BLUE)
+    axes.axhline(0, color=GREY, linewidth=1)
+    reach = 1.35 * max(treated.max(), control.max(), 1)
+    axes.set(xlim=(0, 1), ylim=(-reach, reach))
+    axes.yaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10], integer=True))
+    axes.yaxis.set_major_formatter(lambda count, _: f"{abs(count):,.0f}")
+    for arm, height, colour in (("treated", 0.94, ORANGE), ("control", 0.06, BLUE)):
+        axes.text(
+            0.02, height, arm, transform=axes.transAxes, va="center", color=colour, size=TEXT_SIZE
+        )
+    canvas.set_title(axes, f"{wording.units(result)[1]} in each arm")
+    canvas.set_x_label(axes, series.get("label") or "probability of treatment")
+    return figure
+
+
+def _autocorrelation(result: Result) -> Figure:
+    series = result.series["autocorrelation"]
+    figure, (axes,) = canvas.panels()
+    lag, value = numbers(series["lag"]), numbers(series["value"])
+    axes.axhline(0, color=GREY, linewidth=1)
+    axes.plot(lag[lag > 0], value[lag > 0], "o-", color=BLUE, markersize=3.5, linewidth=1.3)
+    axes.set_xlim(0.8, 1.25 * float(np.nanmax(lag, initial=10)))
+    axes.set_xscale("log")
+    axes.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
+    axes.xaxis.set_minor_formatter(ticker.NullFormatter())
+    low, high = axes.get_ylim()
+    axes.set_ylim(min(low, -0.1), max(high, 0.2))  # so that noise looks like noise
+    canvas.set_title(axes, "autocorrelation of the scores")
+    canvas.set_x_label(axes, f"lag, in {wording.units(result)[1]}")
+    return figure
+
+
+def _comparison(result: Result) -> Figure:
+    rows: list[tuple[str, Result | Estimate, str]] = [
+        (f"This analysis ({result.estimator})", result, BLUE),
+        *((other.name, other, GREY) for other in result.comparisons),
+    ]
+    figure, (axes,) = canvas.panels(height=max(3.0, 0.8 + 0.55 * len(rows)))
+    axes.axvline(0, color=GREY, linewidth=1, alpha=0.5)
+    for y, (name, row, colour) in enumerate(rows):
+        axes.plot(numbers([row.ci_lower, row.ci_upper]), [y, y], color=colour, linewidth=2.5)
+        axes.plot(numbers([row.estimate]), [y], "o", color=colour, markersize=7)
+        drawn, properties = literal(name, canvas.LINE_CELLS + 10)
+        label = axes.text(0, y - 0.2, drawn, size=TEXT_SIZE, **properties)
+        label.set(transform=axes.get_yaxis_transform(), in_layout=False)
+        label.set_bbox({"facecolor": axes.get_facecolor(), "linewidth": 0, "pad": 1})
+    axes.set(yticks=[], ylim=(len(rows) - 0.6, -0.6))
+    axes.spines["left"].set_visible(False)
+    axes.locator_params(axis="x", nbins=6)
+    canvas.set_x_label(axes, f"estimate, with its {digits.percent(result.level)} interval")
+    return figure
+
+
+def _carryover(result: Result) -> Figure:
+    curve = result.carryover_curve
+    figure, (axes,) = canvas.panels()
+    axes.axhline(0, color=GREY, linewidth=1)
+    axes.plot(numbers([point.estimate for point in curve]), color=GREY, linewidth=1, alpha=0.5)
+    chosen = str(result.settings.get("carryover"))
+    for x, point in enumerate(curve):
+        colour, size = (BLUE, 8) if point.name == chosen else (GREY, 5)
+        axes.plot([x, x], numbers([point.ci_lower, point.ci_upper]), color=colour, lw=size / 3)
+        axes.plot([x], numbers([point.estimate]), "o", color=colour, markersize=size)
+    longest = max(len(point.name) for point in curve)
+    ticks = range(0, len(curve), math.ceil(len(curve) * (longest + 1) / canvas.LINE_CELLS))
+    axes.set_xticks(ticks, [literal(curve[x].name, 12)[0] for x in ticks], parse_math=False)
+    axes.set_xlim(-0.5, len(curve) - 0.5)
+    canvas.set_title(axes, f"estimate, with its {digits.percent(result.level)} interval")
+    unit = " in rows" if all(point.name.isdigit() for point in curve) else ""
+    mark = f" ({chosen} was chosen)" if any(point.name == chosen for point in curve) else ""
+    canvas.set_x_label(axes, f"carryover{unit}{mark}")
+    return figure
+
+
+def _line(axes: Axes, x: Floats, y: Floats, colour: str) -> None:
+    """A line with gaps. A point between two gaps gets a dot, or it would not be seen."""
+    present = np.pad(np.isfinite(y), 1)
+    alone = present[1:-1] & ~present[:-2] & ~present[2:]
+    axes.plot(x, y, color=colour, linewidth=1.2)
+    axes.plot(x[alone], y[alone], ".", color=colour, markersize=4)
+
+
+def _has_series(name: str, key: str) -> Callable[[Result], object]:
+    return lambda result: (result.series.get(name) or {}).get(key)
+
+
+KINDS = {
+    "comparison": Kind(
+        lambda result: result.comparisons,
+        _comparison,
+        "This analysis beside naive analyses of the same log.",
+        "Estimates and intervals of this analysis and of the naive ones, on one scale.",
+    ),
+    "carryover": Kind(
+        lambda result: result.carryover_curve,
+        _carryover,
+        "The estimate levels off once the carryover is long enough.",
+        "The estimate and its interval at each length of carryover.",
+    ),
+    "running": Kind(
+        _has_series("running", "x"),
+        _running,
+        "The estimate should settle. Do not use this to stop early.",
+        "Line of the estimate as rows arrive, inside a band that shows its interval.",
+    ),
+    "overlap": Kind(
+        _has_series("overlap", "edges"),
+        _overlap,
+        "Extreme probabilities give a few rows a lot of weight.",
+        "Histograms of the assignment probability, treated rows above and control rows below.",
+    ),
+    "autocorrelation": Kind(
+        _has_series("autocorrelation", "lag"),
+        _autocorrelation,
+        "Dependence between rows should fade to zero.",
+        "Line of the correlation between scores against how many rows apart they are.",
+    ),
+    "timeline": Kind(
+        _timeline_lines,
+        _timeline,
+        "Averages over time. Look for drift, jumps and gaps.",
+        "Lines of the logged values over time, one panel for each.",
+    ),
+}

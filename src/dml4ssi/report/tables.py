@@ -1,0 +1,98 @@
+"""A result's numbers as tables of text cells, for the terminal and the page to lay out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from dml4ssi.inference.result import Estimate, Result
+from dml4ssi.report import digits, wording
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of formatted cells. The first cell names its row."""
+
+    header: tuple[str, ...]
+    rows: tuple[tuple[str, ...], ...]
+
+
+def all_tables(results: Sequence[Result]) -> list[tuple[str, Table]]:
+    """The main table and then the details, each after the name of its result if one is needed."""
+    if len(results) == 1:
+        return [("", table) for table in (effect_table(results[0]), *detail_tables(results[0]))]
+    named = zip(wording.row_names(results), results, strict=True)
+    details = [(name, table) for name, result in named for table in detail_tables(result)]
+    return [("", summary_table(results)), *details]
+
+
+def effect_table(result: Result) -> Table:
+    """The effect, its lift, and its split into direct effect and spillover."""
+    rows = [_row("effect", result)]
+    if result.lift is not None:
+        p_value = digits.p_value(result.lift.p_value)
+        rows.append(("lift", *wording.percentages(result.lift), p_value, "", ""))
+    split = {
+        "direct": result.direct,
+        "spillover": result.spillover,
+        "A/B difference": result.ab_difference,
+    }
+    rows += [(*_row(name, part)[:-1], "") for name, part in split.items() if part is not None]
+    return _table("", _titles([result]), rows)
+
+
+def detail_tables(result: Result) -> list[Table]:
+    """The segments, and the carryover curve if the caller asked for one."""
+    titles = _titles([result])
+    tables = []
+    if result.segments:
+        tables.append(_table("segment", titles, [_row(s.name, s) for s in result.segments]))
+    if result.carryover_curve and result.settings.get("carryovers"):
+        chosen = str(result.settings.get("carryover"))
+        rows = [
+            _row(f"{point.name} (chosen)" if point.name == chosen else point.name, point)
+            for point in result.carryover_curve
+        ]
+        tables.append(_table("carryover", titles, rows))
+    return tables
+
+
+def comparison_table(result: Result) -> Table:
+    """The naive analyses of the same log."""
+    rows = [(*_row(other.name, other)[:-1], "") for other in result.comparisons]
+    return _table("naive analysis", _titles([result]), rows)
+
+
+def summary_table(results: Sequence[Result]) -> Table:
+    """One row for each of several results."""
+    rows = [
+        (*_row(name, result), wording.percentages(result.lift)[0] if result.lift else "")
+        for name, result in zip(wording.row_names(results), results, strict=True)
+    ]
+    return _table("", _titles(results), rows, "lift")
+
+
+def _titles(results: Sequence[Result]) -> tuple[str, ...]:
+    """The titles of the cells that `_row` puts after a name."""
+    levels = "/".join(dict.fromkeys(digits.percent(result.level) for result in results))
+    units = "/".join(dict.fromkeys(wording.units(result)[1] for result in results))
+    return "estimate", "std error", f"{levels} interval", "p-value", "adjusted p", units
+
+
+def _row(name: str, value: Result | Estimate) -> tuple[str, ...]:
+    return (
+        name,
+        digits.measured(value.estimate, value.std_error),
+        digits.measured(value.std_error, value.std_error),
+        digits.interval(value.ci_lower, value.ci_upper, value.std_error),
+        digits.p_value(value.p_value),
+        "" if value.adjusted_p_value is None else digits.p_value(value.adjusted_p_value),
+        f"{value.n:,}",
+    )
+
+
+def _table(
+    corner: str, titles: Sequence[str], rows: Sequence[tuple[str, ...]], *extra: str
+) -> Table:
+    """The table without the columns that no row fills."""
+    header = (corner, *titles, *extra)
+    kept = [i for i in range(len(header)) if i == 0 or any(row[i] for row in rows)]
+    return Table(tuple(header[i] for i in kept), tuple(tuple(row[i] for i in kept) for row in rows))

@@ -1,0 +1,192 @@
+"""What a result says, in words. The terminal and the page share these sentences."""
+
+import math
+from collections.abc import Callable, Sequence
+
+from dml4ssi.inference.result import Estimate, Result
+from dml4ssi.report import digits
+
+_EFFECT_NAMES = {
+    "direct": "direct effect",
+    "global": "global effect",
+    "long-run": "long-run effect",
+    "custom": "mean of the custom score",
+}
+_EFFECT_MEANINGS = {
+    "direct": "This is the effect of treating one unit while the shared state stays as it ran. "
+    "It is not the effect of launching to everyone.",
+    "global": "This is the effect of treating everyone against treating no one, "
+    "measured from a switchback.",
+    "long-run": "This is the effect of treating everyone against treating no one, worked out "
+    "from a per-unit A/B test. It assumes that units affect each other only through the logged "
+    "state.",
+    "custom": "What it measures depends on the score that was supplied.",
+}
+
+
+def outcome_name(result: Result) -> str:
+    """What was measured: a column, or the total, count or ratio made from it."""
+    per, denominator = result.settings.get("per"), result.settings.get("denominator")
+    period = f" per {per}" if per else ""
+    if result.metric == "count":
+        return f"the number of rows{period}"
+    if result.outcome is None:
+        return "the score"
+    if result.metric == "total":
+        return f"total {result.outcome}{period}"
+    if result.metric == "ratio":
+        return f"{result.outcome} per {denominator or 'row'}"
+    return result.outcome
+
+
+def effect_name(result: Result, *, outcome: bool = True) -> str:
+    """Such as "direct effect of discount on fare"."""
+    name = _EFFECT_NAMES.get(result.effect, f"{result.effect} effect")
+    if result.treatment is None:
+        return name
+    return f"{name} of {result.treatment}" + (f" on {outcome_name(result)}" if outcome else "")
+
+
+def heading(results: Sequence[Result]) -> str:
+    """A title that holds only what the results have in common."""
+    for outcome in (True, False):
+        names = {effect_name(result, outcome=outcome) for result in results}
+        if len(names) == 1:
+            name = names.pop()
+            return name[0].upper() + name[1:]
+    return "Effects"
+
+
+def heading_with_method(results: Sequence[Result]) -> str:
+    """The title, with the estimator and the variance if the results share them."""
+    methods = {f" (estimator {r.estimator}, variance {r.variance})" for r in results}
+    return heading(results) + (methods.pop() if len(methods) == 1 else "")
+
+
+def row_names(results: Sequence[Result]) -> list[str]:
+    """A name for each result, made of whatever tells it from the others."""
+    parts: list[Callable[[Result], str]] = [
+        lambda result: effect_name(result, outcome=False),
+        outcome_name,
+        lambda result: result.estimator,
+    ]
+    varying = [part for part in parts if len({part(result) for result in results}) > 1]
+    return [", ".join(part(result) for part in varying or [outcome_name]) for result in results]
+
+
+def meanings(results: Sequence[Result]) -> list[str]:
+    """What each kind of effect among the results is, and what it is not."""
+    effects = dict.fromkeys(result.effect for result in results)
+    return [_EFFECT_MEANINGS[effect] for effect in effects if effect in _EFFECT_MEANINGS]
+
+
+def answer(result: Result) -> str:
+    """The effect, its size and its interval, in one sentence."""
+    size = digits.measured(result.estimate, result.std_error)
+    ends = digits.interval(result.ci_lower, result.ci_upper, result.std_error)
+    level = digits.percent(result.level)
+    opening = "The" if result.estimator == "dml" else f"By the {result.estimator} baseline, the"
+    return f"{opening} {effect_name(result)} is {size} ({level} interval {ends})."
+
+
+def lift(result: Result) -> str:
+    """The effect as a share of the control level, or nothing."""
+    if result.lift is None:
+        return ""
+    size, _, ends = percentages(result.lift)
+    control = "" if result.baseline is None else f" of {control_level(result)}"
+    return f"That is a lift of {size} ({ends}) on the control level{control}."
+
+
+def percentages(share: Estimate) -> tuple[str, str, str]:
+    """A fractional estimate, its standard error and its interval, in percent."""
+    error = 100 * share.std_error
+    return (
+        f"{digits.measured(100 * share.estimate, error)}%",
+        f"{digits.measured(error, error)}%",
+        digits.interval(100 * share.ci_lower, 100 * share.ci_upper, error, "%"),
+    )
+
+
+def control_level(result: Result) -> str:
+    """The control level, to the precision of the effect."""
+    if result.baseline is None:
+        return digits.MISSING
+    return digits.measured(result.baseline, result.std_error)
+
+
+def zero_verdict(result: Result) -> str:
+    """Whether the interval includes zero, and whether that survives several outcomes."""
+    if math.isnan(result.ci_lower) or math.isnan(result.ci_upper):
+        return "There is no interval, so the sign is not known."
+    if result.ci_lower <= 0 <= result.ci_upper:
+        return "The interval includes zero, so this log does not settle the sign."
+    side = f"The whole interval is {'above' if result.ci_lower > 0 else 'below'} zero"
+    adjusted = result.adjusted_p_value
+    if adjusted is not None and adjusted > 1 - result.level:
+        return (
+            f"{side}, but with this many outcomes that could be chance "
+            f"(adjusted p-value {digits.p_value(adjusted)})."
+        )
+    return f"{side}."
+
+
+def doubt(result: Result) -> str:
+    """Whether anything gives reason to doubt the answer."""
+    if result.warnings:
+        verb = "gives" if len(result.warnings) == 1 else "give"
+        return f"{digits.counted(len(result.warnings), 'warning')} {verb} reason to doubt this."
+    if not result.checks:
+        return "There are no warnings, but no checks were run."
+    passed = sum(check.passed for check in result.checks)
+    total = digits.counted(len(result.checks), "check")
+    return f"Nothing below gives reason to doubt this: {passed} of {total} passed."
+
+
+def units(result: Result) -> tuple[str, str]:
+    """What `n` counts, in the singular and the plural. Totals are taken over stretches of time."""
+    return ("row", "rows") if result.metric == "mean" else ("stretch", "stretches")
+
+
+def row_counts(result: Result) -> list[str]:
+    """The rows that were left out or clipped."""
+    nouns = units(result)
+    lines = [
+        f"Left out {digits.counted(count, *nouns)}: {reason.rstrip('.')}."
+        for reason, count in result.left_out.items()
+        if count
+    ]
+    if result.clipped:
+        lines.append(f"Clipped the propensity of {digits.counted(result.clipped, *nouns)}.")
+    return lines
+
+
+def remarks(results: Sequence[Result], *, warnings: bool = True) -> list[str]:
+    """What follows the tables: the control level, row counts, notes and warnings."""
+    lines = []
+    if len(results) == 1 and results[0].baseline is not None:
+        lines.append(f"Control level: {control_level(results[0])}")
+    kinds: dict[str, Callable[[Result], Sequence[str]]] = {
+        "": row_counts,
+        "Note": lambda result: result.notes,
+        "Warning": lambda result: result.warnings if warnings else (),
+    }
+    for kind, messages in kinds.items():
+        for owners, message in _attributed(results, messages):
+            prefix = f"{kind} ({owners})" if kind and owners else kind or owners
+            lines.append(f"{prefix}: {message}" if prefix else message)
+    return lines
+
+
+def _attributed(
+    results: Sequence[Result], messages: Callable[[Result], Sequence[str]]
+) -> list[tuple[str, str]]:
+    """Each distinct message once, after the rows that it is about ("" if about them all)."""
+    owners: dict[str, list[str]] = {}
+    for name, result in zip(row_names(results), results, strict=True):
+        for message in dict.fromkeys(messages(result)):
+            owners.setdefault(message, []).append(name)
+    return [
+        ("" if len(names) == len(results) else "; ".join(names), message)
+        for message, names in owners.items()
+    ]
