@@ -1,0 +1,1 @@
+"""Simulated worlds, the trial runner, the paper's figures and planning."""

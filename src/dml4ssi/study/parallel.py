@@ -1,0 +1,66 @@
+"""Running independent trials on local processes or on a cluster."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache, partial
+from typing import Any, TypeVar
+
+from joblib import Parallel, delayed, parallel_config
+from threadpoolctl import ThreadpoolController
+
+from dml4ssi.errors import require_whole
+from dml4ssi.progress import showing_progress
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+
+@cache
+def _thread_pools() -> Any:
+    import dml4ssi.learn.models  # noqa: F401  # loads the libraries whose threads are limited
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def _one_core() -> Iterator[None]:
+    """LightGBM's estimators, and `n_jobs=-1`, ignore thread limits and ask joblib for the cores."""
+    name = "LOKY_MAX_CPU_COUNT"
+    before, os.environ[name] = os.environ.get(name), "1"
+    try:
+        yield
+    finally:
+        os.environ.pop(name, None)
+        if before is not None:
+            os.environ[name] = before
+
+
+def _alone(trial: Callable[[T], U], item: T) -> tuple[T, U]:
+    """One thread for each trial: no core is shared, and sums do not depend on the workers."""
+    with _thread_pools().limit(limits=1), _one_core(), showing_progress(False):
+        return item, trial(item)
+
+
+def _start_worker() -> None:
+    os.environ["POLARS_MAX_THREADS"] = "1"
+
+
+def as_finished(
+    trial: Callable[[T], U], items: Sequence[T], workers: int | None, cluster: Any
+) -> Iterator[tuple[T, U]]:
+    """Each item with its trial's result, in the order of finishing. None means every core."""
+    if workers is not None:
+        require_whole("workers", workers, 1)
+    if not items:
+        return
+    if cluster is not None:
+        from dml4ssi.cluster.client import connect, run_tasks
+
+        with connect(cluster) as client:
+            for _, pair in run_tasks(client, partial(_alone, trial), [(item,) for item in items]):
+                yield pair
+        return
+    with parallel_config("loky", inner_max_num_threads=1, initializer=_start_worker):
+        pool = Parallel(workers or -1, batch_size=1, return_as="generator_unordered")
+    yield from pool(delayed(_alone)(trial, item) for item in items)
