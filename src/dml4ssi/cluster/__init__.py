@@ -1,0 +1,1 @@
+"""The same scores over partitions, on Dask."""
