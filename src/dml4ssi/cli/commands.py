@@ -1,0 +1,179 @@
+"""What each command does: one call, and its output. Imports wait until a command runs."""
+
+import json as _json
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import dml4ssi as ssi
+from dml4ssi.errors import InputError
+
+if TYPE_CHECKING:
+    import polars as pl
+
+_DESIGN = (
+    "block",
+    "block_column",
+    "schedule",
+    "probability",
+    "control_probability",
+    "start",
+    "random_start",
+)
+
+
+def direct(**flags: Any) -> None:
+    """The effect of treating one unit, while the shared state runs as it did."""
+    _estimate(ssi.direct_effect, **flags)
+
+
+def global_(**flags: Any) -> None:
+    """The effect of treating everyone, from a switchback."""
+    design = _design(flags)
+    _estimate(ssi.global_effect, design=design, **flags)
+
+
+def long_run(**flags: Any) -> None:
+    """The effect of treating everyone, from a per-unit A/B test and a logged state."""
+    _estimate(ssi.long_run_effect, **flags)
+
+
+def randomization_test(file: Any, json: bool = False, **flags: Any) -> None:
+    """Test a switchback for any effect by redrawing its coins."""
+    design = _design(flags)
+    test = ssi.randomization_test(file, design=design, **_singular(flags))
+    how = "all" if test.exact else "a sample of"
+    text = (
+        f"p-value {test.p_value:.4g}, from {how} {test.draws:,} schedules of {test.coins:,} coins"
+    )
+    _show(test, text, json)
+
+
+def schedule(out: str | None = None, **flags: Any) -> None:
+    """Draw a seeded switchback schedule, which global reads back with --schedule."""
+    _table(ssi.schedule(**flags), out)
+
+
+def plan(file: Any, json: bool = False, **flags: Any) -> None:
+    """Replay candidate switchbacks on a historical log, and recommend one."""
+    from dataclasses import replace
+
+    found = ssi.plan(file, **_singular(flags))
+    _show(found, repr(replace(found, warnings=())), json)
+
+
+def simulate(
+    world: str, out: str | None = None, n: int = 1000, seed: int = 0, **flags: Any
+) -> None:
+    """Write a log from a simulated world with a known effect."""
+    found = _world(world, flags)
+    _table(found.simulate(n, seed), out)
+    print(f"The true {found.effect} effect is {found.truth:.6g}.", file=sys.stderr)
+
+
+def study(world: str, out: str | None = None, json: bool = False, **flags: Any) -> None:
+    """Bias, spread, coverage and width of estimators on a simulated world."""
+    from dml4ssi.report.text import table_text
+
+    _require_folder(out)
+    found, names = _world(world, flags), _singular(flags).pop("estimator", "dml")
+    table = ssi.run_study(found, names, **{"n": 1000, **flags})
+    if out is not None:
+        _table(table, out)
+    if json:
+        print(_json.dumps({"format_version": 1, "estimators": table.to_dicts()}))
+    else:
+        shown = table.drop("truth", "first_error", "warned_mce")
+        print(table_text(shown.columns, shown.rows()))
+    for name, failed, error in table.select("estimator", "failed", "first_error").rows():
+        if failed:
+            _warn(f"{name} failed in {failed:,} trials. The first: {error}")
+
+
+def reproduce(out: str, **flags: Any) -> None:
+    """Write the paper's five result figures, with their tables."""
+    print(*ssi.reproduce(out, **flags), sep="\n")
+
+
+def _estimate(
+    function: Any, file: Any, json: bool = False, report: str | None = None, **flags: Any
+) -> None:
+    from dml4ssi.report.text import results_text
+
+    _require_folder(report)
+    found = function(file, **_singular(flags))
+    results = [found] if isinstance(found, ssi.Result) else list(found)
+    if report is not None:
+        found.report(report)
+    print(_dumps(found) if json else results_text(results, warnings=False))
+    for result in results:
+        label = f"{result.outcome}, {result.estimator}: " if len(results) > 1 else ""
+        for warning in result.warnings:
+            _warn(label + warning)
+
+
+def _singular(flags: dict[str, Any]) -> dict[str, Any]:
+    """Where a keyword takes one value or several, one value stands alone."""
+    if "propensity" in flags:
+        flags["propensity"] = tuple(map(_number_or_text, flags["propensity"]))
+    for name in ("outcome", "estimator", "propensity"):
+        if len(flags.get(name, ())) == 1:
+            flags[name] = flags[name][0]
+    return flags
+
+
+def _number_or_text(text: str) -> Any:
+    try:
+        return int(text) if text.isdecimal() else float(text)
+    except ValueError:
+        return text
+
+
+def _design(flags: dict[str, Any]) -> Any:
+    given = {name: flags.pop(name) for name in _DESIGN if name in flags}
+    if not flags.pop("alternating", False):
+        return ssi.Switchback(**given)
+    if "block" not in given or given.keys() - {"block", "start"}:
+        raise InputError("--alternating takes --block, and of the other design flags only --start.")
+    return ssi.Alternating(**given)
+
+
+def _world(name: str, flags: dict[str, Any]) -> "ssi.World":
+    parameters = {}
+    for pair in flags.pop("parameter", ()):
+        key, equals, text = pair.partition("=")
+        if not equals:
+            raise InputError(f"--parameter takes name=value, not {pair!r}.")
+        parameters[key] = {"true": True, "false": False}.get(text.lower(), _number_or_text(text))
+    return ssi.world(name, **parameters)
+
+
+def _require_folder(path: str | None) -> None:
+    """Find out before a long run that its output has nowhere to go."""
+    if path is not None and not Path(path).parent.is_dir():
+        raise InputError(f"Cannot write {path!r}: its folder does not exist.")
+
+
+def _table(table: "pl.DataFrame", out: str | None) -> None:
+    from dml4ssi.output import csv_text, write_table
+
+    if out in (None, "-"):
+        sys.stdout.write(csv_text(table))
+    else:
+        write_table(table, str(out))
+
+
+def _dumps(found: Any) -> str:
+    return _json.dumps(found.to_dict(), allow_nan=False)
+
+
+def _show(found: Any, text: str, json: bool) -> None:
+    print(_dumps(found) if json else text)
+    for warning in found.warnings:
+        _warn(warning)
+
+
+def _warn(text: str) -> None:
+    from dml4ssi.report.text import printable
+
+    print(f"Warning: {printable(text)}", file=sys.stderr)

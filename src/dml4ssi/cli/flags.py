@@ -1,0 +1,127 @@
+"""Flags, each declared once and named like the keyword that it sets."""
+
+import csv
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any
+
+import typer
+
+COLUMNS, DESIGN, METHOD, FILES, OUTPUT = "Columns", "Design", "Method", "Reading files", "Output"
+
+# name: (type, panel, help). A list takes commas, or the flag again.
+_FLAGS: dict[str, tuple[Any, str, str]] = {
+    "outcome": (list[str], COLUMNS, "The outcome; several give adjusted p-values."),
+    "treatment": (str, COLUMNS, "The treatment."),
+    "state": (list[str], COLUMNS, "The shared state, as each unit found it."),
+    "covariates": (list[str], COLUMNS, "What describes a unit before its treatment."),
+    "time": (str, COLUMNS, "The order of arrival. By default, the file's order."),
+    "market": (str, COLUMNS, "Separate series, such as cities."),
+    "segment": (str, COLUMNS, "Also give the effect for each label of this column."),
+    "treated": (str, COLUMNS, "The treated arm's label."),
+    "control": (str, COLUMNS, "The control arm's label, where there are more than two arms."),
+    "drop_missing": (bool, COLUMNS, "Drop and count rows with no outcome, treatment or time."),
+    "propensity": (list[str], DESIGN, "The known chance of treatment: a number or a column."),
+    "block": (str, DESIGN, "A block's length: rows (10) or time (1h)."),
+    "block_column": (str, DESIGN, "A column that changes whenever a new coin is flipped."),
+    "schedule": (str, DESIGN, "A file with the columns start, end, arm and market."),
+    "carryover": (str, DESIGN, "How far back treatment matters: rows (5) or time (20m)."),
+    "probability": (float, DESIGN, "The chance that a block is treated. Default 0.5."),
+    "control_probability": (float, DESIGN, "The control arm's chance, with more than two arms."),
+    "start": (str, DESIGN, "Where a block starts: a row counted from 0, or a time."),
+    "random_start": (bool, DESIGN, "The first switch fell uniformly in the first block."),
+    "alternating": (bool, DESIGN, "The arms strictly alternate; no coins were flipped."),
+    "duration": (str, DESIGN, "The experiment's length, such as 14d."),
+    "markets": (list[str], DESIGN, "The markets' names. Each gets its own coins."),
+    "kind": (str, DESIGN, "coins, optimal (--block is then the carryover) or alternating."),
+    "blocks": (list[str], DESIGN, "Block lengths to try."),
+    "durations": (list[str], DESIGN, "Durations to try."),
+    "effect": (float, DESIGN, "The effect to detect, in the outcome's unit."),
+    "power": (float, DESIGN, "The power to aim for. Default 0.8."),
+    "estimator": (list[str], METHOD, "dml (default), a baseline such as switchback-ht, or all."),
+    "metric": (str, METHOD, "mean (default), total, count or ratio."),
+    "per": (str, METHOD, "The unit of time of a total or a count. Default 1h."),
+    "denominator": (str, METHOD, "A ratio's denominator. By default, the number of rows."),
+    "history": (bool, METHOD, "Adjust for earlier outcomes. Default: with --state."),
+    "shared_shocks": (bool, METHOD, "Use other markets' residuals. Default: if coins differ."),
+    "carryovers": (list[str], METHOD, "Print the estimate at each of these carryovers."),
+    "propensity_sees_state": (bool, METHOD, "Off gives the paper's propensity. Default: on."),
+    "clip": (float, METHOD, "The least that a learned propensity may be."),
+    "horizon": (int, METHOD, "Where differences-in-qs is truncated, in rows."),
+    "auxiliary": (str, METHOD, "A second log to train on, in place of cross-fitting."),
+    "folds": (int, METHOD, "The number of cross-fitting folds."),
+    "gap": (int, METHOD, "Rows left out between training and scored rows."),
+    "variance": (str, METHOD, "auto (default), batch-means, m-dependent or iid."),
+    "lags": (int, METHOD, "The lags of the m-dependent variance."),
+    "batch_exponent": (float, METHOD, "Batches have T to this power rows. Default 0.5."),
+    "level": (float, METHOD, "The interval's level. Default 0.95."),
+    "draws": (int, METHOD, "Schedules to draw. Default 9999."),
+    "seed": (int, METHOD, "Default 0."),
+    "n": (int, METHOD, "Rows in a simulated log."),
+    "parameter": (list[str], METHOD, "A parameter of the world, as name=value."),
+    "trials": (int, METHOD, "The number of trials."),
+    "quick": (bool, METHOD, "Few trials: under five minutes."),
+    "full": (bool, METHOD, "The paper's trial counts: days on a laptop."),
+    "workers": (int, METHOD, "Processes. By default, one for each core."),
+    "checkpoint": (str, METHOD, "A file that keeps finished trials, to resume from."),
+    "cluster": (str, METHOD, "A Dask scheduler's address, or local."),
+    "encoding": (str, FILES, "The text's encoding, such as cp1252."),
+    "separator": (str, FILES, "The character between fields."),
+    "decimal": (str, FILES, "The decimal mark: . or ,"),
+    "date_order": (str, FILES, "dmy, mdy or ymd, where dates are ambiguous."),
+    "time_zone": (str, FILES, "The zone of times that have none, such as Europe/Paris."),
+    "sheet": (str, FILES, "The workbook's sheet."),
+    "out": (str, OUTPUT, "Where to write."),
+    "report": (str, OUTPUT, "Write a self-contained HTML report here."),
+    "json": (bool, OUTPUT, "Print one JSON object and nothing else."),
+}
+_NEGATABLE = ("history", "shared_shocks", "propensity_sees_state")
+_ARGUMENTS = {
+    "file": "A log: a file, a folder, a pattern, or - for standard input.",
+    "world": "paper-direct, paper-switchback, rental, queue, recommender or marketplace.",
+}
+
+
+def _parameter(name: str, required: bool) -> inspect.Parameter:
+    if name in _ARGUMENTS:
+        kind, declared = list[str] if name == "file" else str, typer.Argument(help=_ARGUMENTS[name])
+    else:
+        kind, panel, text = _FLAGS[name]
+        flag = name.replace("_", "-")
+        flag = f"--{flag}/--no-{flag}" if name in _NEGATABLE else f"--{flag}"
+        declared = typer.Option(flag, help=text, rich_help_panel=panel, show_default=False)
+    return inspect.Parameter(
+        name,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=inspect.Parameter.empty if required else None,
+        annotation=Annotated[kind if required else kind | None, declared],
+    )
+
+
+def with_flags(run: Callable[..., None], required: str, optional: str) -> Callable[..., None]:
+    """A command for Typer that passes `run` the flags that were given, and only those."""
+
+    def command(**given: Any) -> None:
+        run(**_keywords(given))
+
+    parameters = [_parameter(name, True) for name in required.split()]
+    parameters += [_parameter(name, False) for name in optional.split()]
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    command.__doc__ = run.__doc__
+    return command
+
+
+def _keywords(given: Mapping[str, Any]) -> dict[str, Any]:
+    keywords = {name: value for name, value in given.items() if value is not None and value != []}
+    for name, value in keywords.items():
+        if name == "file":
+            keywords[name] = value[0] if len(value) == 1 else value
+        elif isinstance(value, list):
+            keywords[name] = [item.strip() for text in value for item in _split(text)]
+    return keywords
+
+
+def _split(text: str) -> list[str]:
+    """Names between commas. Double quotes keep a comma inside a name."""
+    return [item for item in next(csv.reader([text], skipinitialspace=True), []) if item.strip()]
