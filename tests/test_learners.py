@@ -1,0 +1,70 @@
+"""The default learner, on shapes whose right answer is known."""
+
+import numpy as np
+import pytest
+from scipy.special import expit
+
+from dml4ssi.data.features import Features
+from dml4ssi.learn.boosted import fit_boosted
+from dml4ssi.learn.folds import choose_folds, training_cap
+from dml4ssi.learn.search import count_below
+
+SHAPES = {
+    "line": lambda x: 2 * x[0] - x[1],
+    "wave": lambda x: np.sin(3 * x[0]),
+    "jump": lambda x: 2.0 * (x[0] > 0.4),
+    "product": lambda x: x[0] * x[1],
+    "kink in a sum": lambda x: np.abs(x[0] + x[1]),
+}
+
+
+def features_of(x):
+    return Features({f"x{i}": column for i, column in enumerate(x)})
+
+
+@pytest.mark.parametrize("copies", [0, 3])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_most_of_the_signal_is_learned(shape, copies):
+    rng = np.random.default_rng(0)
+    train, test = (x[[0, 1, 2, 3, *[0] * copies]] for x in rng.normal(size=(2, 4, 2000)))
+    y = SHAPES[shape](train) + 0.5 * rng.normal(size=2000)
+    predicted = fit_boosted(features_of(train), y, by=None, seed=0).predict(features_of(test), 2000)
+    assert np.var(predicted - SHAPES[shape](test)) < 0.08 * np.var(SHAPES[shape](test))
+
+
+def test_probabilities_keep_the_floor_that_the_data_show():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(2, 8000))
+    d = 1.0 * (rng.random(8000) < 0.1 + 0.8 * expit(4 * x[0]))
+    chance = fit_boosted(features_of(x), d, by=None, seed=0).predict(features_of(x), 8000)
+    assert np.quantile(chance, [0.02, 0.98]) == pytest.approx([0.1, 0.9], abs=0.04)
+
+
+def test_categories_and_missing_values_carry_signal():
+    rng = np.random.default_rng(0)
+    code, x = rng.integers(30, size=3000) * 1.0, np.where(rng.random(3000) < 0.3, np.nan, 1.0)
+    truth = np.cos(code**2) + np.isnan(x)
+    features = Features({"c": code, "x": x}, {"c": tuple(map(str, range(30)))})
+    model = fit_boosted(features, truth + rng.normal(size=3000), by=None, seed=0)
+    assert np.std(model.predict(features, 3000) - truth) < 0.15
+
+
+@pytest.mark.parametrize("rows", [103, 50_001])
+def test_no_fold_trains_within_the_gap_of_its_own_rows(rows):
+    folds, rank = choose_folds(rows, 4, None, 0, shuffled=False), np.arange(rows)
+    for k in range(folds.count):
+        close = np.convolve(folds.fold_of(rank) == k, np.ones(9), "same") > 0
+        assert np.array_equal(folds.trains(rank, k), ~close)
+
+
+def test_the_cap_grows_faster_than_the_root_of_the_log():
+    assert training_cap(10**7, True) / training_cap(10**5, True) > 10
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("count", [0, 1, 300])
+def test_the_quick_bin_search_is_exact(count, dtype):
+    rng = np.random.default_rng(count)
+    values = rng.standard_cauchy(30_000).round(2).astype(dtype)
+    edges = np.unique(values[:count]).astype(np.float64)
+    assert np.array_equal(count_below(edges, values), np.searchsorted(edges, values))
