@@ -1,0 +1,1 @@
+"""Long studies and benchmarks, which write the tables in docs/."""

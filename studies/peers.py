@@ -1,0 +1,64 @@
+"""The same analyses in DoubleML and in cluster-experiments."""
+
+from datetime import timedelta
+
+import numpy as np
+import polars as pl
+from lightgbm import LGBMClassifier, LGBMRegressor
+
+SAME = ["km", "hour", "weekday", "city_code"]
+EARLIER = ["earlier_minutes", "earlier_busy", "earlier_arm"]
+
+
+def lightgbm_learners():
+    return {
+        "outcome_learner": LGBMRegressor(verbose=-1),
+        "propensity_learner": LGBMClassifier(verbose=-1),
+    }
+
+
+def doubleml_scores(frame):
+    """DoubleMLIRM with default LightGBM learners and its default five folds."""
+    from doubleml import DoubleMLData, DoubleMLIRM
+
+    model = DoubleMLIRM(DoubleMLData(frame, "y", "d"), *lightgbm_learners().values())
+    return model.fit().psi_elements["psi_b"].ravel()
+
+
+def _prepared(log):
+    """The marketplace's orders with their covariates, as cluster-experiments takes them.
+
+    EARLIER are means over the city's previous hour: the history that our `state=` uses.
+    """
+    log = log.with_columns(
+        window=pl.col("at").dt.truncate("1h"),
+        hour=pl.col("at").dt.hour(),
+        weekday=pl.col("at").dt.weekday(),
+        city_code=pl.col("city").rank("dense"),
+        treatment=pl.when(arm=1).then(pl.lit("B")).otherwise(pl.lit("A")),
+    )
+    means = pl.col("minutes", "busy", "arm").mean().name.prefix("earlier_")
+    before = log.group_by("city", pl.col("window") + timedelta(hours=1)).agg(means)
+    return log.join(before, on=["city", "window"], how="left", maintain_order="left").to_pandas()
+
+
+def clustered_ols(log, history=None, features=()):
+    """(estimate, lower, upper) after a 20-minute washover; with CUPAC if `history` is given."""
+    from cluster_experiments import ClusteredOLSAnalysis, ConstantWashover
+    from cluster_experiments.cupac import CupacHandler
+
+    clusters, covariates = ["city", "window"], []
+    washover = ConstantWashover(timedelta(minutes=20))
+    frame = washover.washover(_prepared(log), "window", "treatment", clusters, "at")
+    if history is not None:
+        cupac = CupacHandler(LGBMRegressor(verbose=-1), "minutes", features_cupac_model=features)
+        frame, covariates = cupac.add_covariates(frame, _prepared(history)), ["estimate_minutes"]
+    analysis = ClusteredOLSAnalysis(clusters, target_col="minutes", covariates=covariates)
+    found = analysis.get_inference_results(frame, alpha=0.05)
+    return found.ate, found.conf_int.lower, found.conf_int.upper
+
+
+def cupac(world, features, log):
+    """CUPAC, trained on a separate log of the same size."""
+    rng = np.random.default_rng(int(abs(log["minutes"].sum()) * 100))
+    return clustered_ols(log, world.draw(log.height, rng), features)
