@@ -218,7 +218,8 @@ def test_other_columns_of_the_file_show_the_decimal_mark(write):
         (workbook(one=[]), "empty"),
         (workbook(one=[["a", "b"]]), "no rows"),
     ],
-    ids=lambda value: repr(value)[:24],
+    # Archives hold the time of writing, and every test process has to collect the same names.
+    ids=lambda value: "bytes" if isinstance(value, bytes) else repr(value)[:24],
 )
 def test_damaged_files(content, message, write):
     with refused(message) as caught:

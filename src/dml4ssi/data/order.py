@@ -12,7 +12,8 @@ def scramble(values: Ints) -> Ints:
     mixed = values.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
     mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     mixed = (mixed ^ (mixed >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return mixed ^ (mixed >> np.uint64(31))
+    image: Ints = mixed ^ (mixed >> np.uint64(31))
+    return image
 
 
 def time_order(time: Ints | Floats, contents: Iterable[Ints | Floats] | None) -> Rows:

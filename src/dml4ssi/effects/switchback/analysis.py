@@ -102,7 +102,9 @@ class Global:
         found = survey(self.posed, int(block_bins(experiment).max()) + 1, self.outcome or None)
         periods = np.bincount(experiment.period, experiment.rows)
         blocks = guards.effective(periods) / (1 + experiment.carryover / experiment.typical) ** 0.5
-        blocks = min(blocks / (1 + experiment.coins.alternating), np.count_nonzero(found.counts))
+        blocks = min(
+            blocks / (1 + experiment.coins.alternating), int(np.count_nonzero(found.counts))
+        )
         auto = Variance(found.counts, dof_limit(found.rows, blocks))
         folds = folds_for(opened.rows, self.reach, settings)
         variance = chosen_variance(auto, settings.variance or "auto", settings, self.reach - 1)
