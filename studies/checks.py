@@ -6,7 +6,7 @@ from sklearn.tree import DecisionTreeRegressor
 
 import dml4ssi as ssi
 from studies.tables import firing, markdown, publish, trials_of
-from studies.worlds import YD, changed, shocked, tangled
+from studies.worlds import YD, changed, shocked, tangled, zoned
 
 
 def _units(name, edit=None, **arguments):
@@ -65,6 +65,7 @@ BROKEN = {
         100,
     ),
     "confounding by kinks and jumps in pairs of features": ("hard_confounding", tangled(), 2000),
+    "a confounder with 2,500 levels": ("rare_levels", zoned(2500), 5000),
     "15 blocks": ("blocks", shocked(), 450),
     "a carryover of 5 stated as 1": (
         "carryover",

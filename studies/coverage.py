@@ -12,6 +12,7 @@ if __name__ == "__main__":
         direct.hard,
         direct.oracle,
         direct.confounded,
+        direct.zones,
         switchbacks.markets,
         switchbacks.beside_peers,
         switchbacks.power,

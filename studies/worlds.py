@@ -68,6 +68,23 @@ def tangled():
     return ssi.World("tangled", _tangled, 1.0, "direct", arguments)
 
 
+def zoned(zones, skew=0, as_text=True):
+    """Treatment and outcome both follow a category. Its k-th level's share goes as 1/k**skew."""
+
+    def draw(n, rng):
+        share = np.arange(1.0, zones + 1) ** -skew
+        zone, h = rng.choice(zones, n, p=share / share.sum()), autoregression(0.8, n, rng)
+        level = rng.normal(size=zones)[zone]
+        d = rng.random(n) < expit(0.7 * level + 0.4 * h)
+        y = 1.5 * level + h + d + rng.normal(size=n)
+        return pl.DataFrame(
+            {"zone": np.char.mod("z%d", zone) if as_text else zone, "h": h, "d": d, "y": y}
+        )
+
+    arguments = {**YD, "state": ["h"], "covariates": ["zone"]}
+    return ssi.World(f"zoned {zones} {skew} {as_text}", draw, 1.0, "direct", arguments)
+
+
 departures = cache(flights.departures)
 
 

@@ -49,6 +49,33 @@ def test_categories_and_missing_values_carry_signal():
     assert np.std(model.predict(features, 3000) - truth) < 0.15
 
 
+def zones_as(kind, code):
+    if kind == "labels":
+        return Features({"zone": code}, {"zone": tuple(map(str, range(401)))})
+    return Features({"zone": 7 * code + 1000})
+
+
+@pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.parametrize("kind", ["labels", "numbers"])
+def test_each_of_hundreds_of_levels_gets_its_effect(kind, binary):
+    rng = np.random.default_rng(0)
+    code, effect = rng.integers(400, size=40_000), rng.normal(size=400)
+    mean = expit(effect) if binary else effect
+    y = 1.0 * (rng.random(40_000) < mean[code]) if binary else mean[code] + rng.normal(size=40_000)
+    model = fit_boosted(zones_as(kind, 1.0 * code), y, by=None, seed=0)
+    plain = np.bincount(code, y) / np.bincount(code)
+    predicted = model.predict(zones_as(kind, np.arange(400.0)), 400)
+    assert np.std(predicted - mean) < 1.15 * np.std(plain - mean)
+    assert model.levels[0].evaluate(zones_as(kind, np.array([400.0, np.nan]))).tolist() == [[0, 0]]
+
+
+def test_whole_numbers_with_a_smooth_effect_are_not_taken_for_codes():
+    rng = np.random.default_rng(0)
+    x = 1.0 * rng.integers(300, size=(20, 5000))
+    y = np.sin(x[0] / 50) + rng.normal(size=5000)
+    assert fit_boosted(features_of(x), y, by=None, seed=0).levels == ()
+
+
 @pytest.mark.parametrize("rows", [103, 50_001])
 def test_no_fold_trains_within_the_gap_of_its_own_rows(rows):
     folds, rank = choose_folds(rows, 4, None, 0, shuffled=False), np.arange(rows)

@@ -17,7 +17,7 @@ from dml4ssi.effects.nuisances import Nuisances, fold_chunks
 from dml4ssi.effects.settings import Settings
 from dml4ssi.errors import InputError
 from dml4ssi.learn.folds import MOST_TRAINING_ROWS, Folds, training_cap
-from dml4ssi.learn.models import fit_model, is_tangled
+from dml4ssi.learn.models import fit_model, wants_rows
 from dml4ssi.progress import advance
 
 
@@ -62,7 +62,7 @@ def fit_nuisances(
     nuisances = fit(cap)
     # Rows matter most where they are slow to teach, and only learned propensities leave a bias.
     spare = auxiliary is None and min(folds.rows / 2, MOST_TRAINING_ROWS) > 1.2 * cap
-    if spare and propensity is not None and any(map(is_tangled, nuisances.outcome)):
+    if spare and propensity is not None and any(map(wants_rows, nuisances.outcome)):
         return fit(MOST_TRAINING_ROWS)
     return nuisances
 

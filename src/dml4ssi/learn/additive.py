@@ -57,9 +57,15 @@ def fit_additive(
     binary: bool,
     by: str | None,
     weight: Floats | None = None,
+    offset: Floats | None = None,
     most_waves: int = 48,
 ) -> Additive:
-    """Fit to rows in time order. `by` names the column whose effect may vary with the others."""
+    """Fit to rows in time order. `by` names the column whose effect may vary with the others.
+
+    The model is what is added to `offset`, on the log-odds scale for a binary target.
+    """
+    offset = np.zeros(len(y)) if offset is None else offset
+    y = y if binary else y - offset
     weight = np.ones(len(y)) if weight is None else weight / weight.mean()
     mean = float(np.average(y, weights=weight))
     start = float(logit(np.clip(mean, 1e-6, 1 - 1e-6))) if binary else mean
@@ -75,7 +81,7 @@ def fit_additive(
         bases += [term.evaluate(features) for term in new]
         group = np.repeat(np.arange(len(bases)), [len(basis) for basis in bases])
         if binary:  # one step of iteratively reweighted least squares
-            chance = np.clip(expit(start + margin), 1e-3, 1 - 1e-3)
+            chance = np.clip(expit(start + offset + margin), 1e-3, 1 - 1e-3)
             spread = chance * (1 - chance)
             target, precision = margin + (y - chance) / spread, weight * spread
         else:
@@ -85,7 +91,7 @@ def fit_additive(
         beta, margin = _ridge(grams.sum(axis=0), live, penalty[group]), np.zeros(len(y))
         for g in np.unique(group[live]):
             margin += beta[group == g] @ bases[g]
-        residual = weight * (y - expit(start + margin) if binary else target - margin)
+        residual = weight * (y - expit(start + offset + margin) if binary else target - margin)
         new = candidates.promising(residual) if step < SCREENS else []
         if not new and step >= 2 * binary:
             break

@@ -4,8 +4,9 @@ The trees also see the additive model's running sums, so they can bend its index
 they reach interactions of three or more features.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import lightgbm
@@ -17,10 +18,15 @@ from dml4ssi.arrays import Floats, Rows
 from dml4ssi.data.features import Features
 from dml4ssi.learn.additive import Additive, fit_additive
 from dml4ssi.learn.floors import Floors, fit_floors
+from dml4ssi.learn.levels import LevelEffects, fit_levels, level_terms, wide_categories
+from dml4ssi.learn.terms import Term
 
 ADDITIVE_ROWS = 10_000
+BACKFITS = 4
 FEWEST_TREE_ROWS = 60
-PARALLEL_ROWS = 80_000
+# Threads that train wait for each other at every split, so on busy cores they pay only this late.
+PARALLEL_TRAINING_ROWS = 500_000
+PARALLEL_PREDICTION_ROWS = 80_000
 MOST_TREES = 400
 PATIENCE = 6
 EXTRA_TREES = 80
@@ -30,6 +36,8 @@ TANGLED = 0.02  # the share of the noise's variance that interactions must expla
 @dataclass(frozen=True)
 class Boosted:
     base: Additive
+    levels: tuple[Term, ...]  # of the wide categories
+    unlearned: Mapping[str, float]  # the share of each one's effect that they miss
     binary: bool
     floors: Floors | None = None
     trees: lightgbm.Booster | None = None
@@ -39,14 +47,21 @@ class Boosted:
 
     def simplified(self) -> "Boosted":
         """The model without the parts that are slow to learn."""
-        return Boosted(self.base.without_surfaces(), self.binary, self.floors)
+        return replace(self, base=self.base.without_surfaces(), trees=None)
+
+    def without_levels(self, name: str) -> "Boosted":
+        return replace(self, levels=tuple(term for term in self.levels if term.name != name))
 
     def predict(self, features: Features, rows: int) -> Floats:
         layers = self.base.layers(features, rows)
-        margin = layers[-1] if self.floors is None else self.floors.apply(layers[-1])
+        margin = layers[-1]
+        for term in self.levels:
+            margin = margin + term.evaluate(features)[0]
+        margin = margin if self.floors is None else self.floors.apply(margin)
         if self.trees is not None:
             matrix = _matrix(features, layers - self.base.intercept, self.centres)
-            extra = self.trees.predict(matrix, raw_score=True, num_threads=_threads(rows))
+            threads = _threads(rows, PARALLEL_PREDICTION_ROWS)
+            extra = self.trees.predict(matrix, raw_score=True, num_threads=threads)
             margin = margin + self.scale * np.asarray(extra)
         prediction: Floats = expit(margin) if self.binary else margin
         return prediction
@@ -71,16 +86,14 @@ def fit_boosted(
     noise, which the interval allows for, and removes systematic error, which it does not.
     """
     binary, rows = bool(np.all((y == 0) | (y == 1))), len(y)
-    sample: Rows = slice(None)
-    if rows > ADDITIVE_ROWS:
-        size = int(np.sqrt(ADDITIVE_ROWS * rows))
-        sample = np.sort(np.random.default_rng(seed).choice(rows, size, replace=False))
     with one_blas_thread():
-        base = fit_additive(features.take(sample), y[sample], binary=binary, by=by)
-        layers = base.layers(features, rows)
-        floors = fit_floors(layers[-1], y) if binary else None
-    model = Boosted(base, binary, floors)
-    margin = layers[-1] if floors is None else floors.apply(layers[-1])
+        base, layers, levels = _fit_smooth(features, y, binary, by, seed, undersmooth)
+        # Floors that saw a row's own level effect would stretch the curve to undo its shrinking.
+        own = levels.fitted if undersmooth else levels.held_out
+        floors = fit_floors(layers[-1] + own, y) if binary else None
+    model = Boosted(base, levels.terms, levels.unlearned, binary, floors)
+    margin = layers[-1] + levels.fitted
+    margin = margin if floors is None else floors.apply(margin)
     scale = 1.0 if binary else float(np.std(y - margin))
     if rows < FEWEST_TREE_ROWS or not features.columns or not np.ptp(y) or scale <= 1e-6 * y.std():
         return model
@@ -113,6 +126,28 @@ def fit_boosted(
     return replace(model, trees=trees, centres=centres, scale=scale)
 
 
+def _fit_smooth(
+    features: Features, y: Floats, binary: bool, by: str | None, seed: int, undersmooth: bool
+) -> tuple[Additive, Floats, LevelEffects]:
+    """The additive model, its layers, and the level effects, each fitted to what the other left."""
+    rows, narrow = len(y), features.without(wide_categories(features))
+    sample: Rows = slice(None)
+    if rows > ADDITIVE_ROWS:
+        size = int(np.sqrt(ADDITIVE_ROWS * rows))
+        sample = np.sort(np.random.default_rng(seed).choice(rows, size, replace=False))
+    fit = partial(fit_additive, narrow.take(sample), y[sample], binary=binary, by=by)
+    base = fit()
+    layers = base.layers(features, rows)
+    terms = level_terms(features, y, layers[-1], binary=binary, by=by)
+    fill = partial(fit_levels, terms, features, y, binary=binary, undersmooth=undersmooth)
+    levels = fill(layers[-1])
+    for _ in range(BACKFITS if levels.terms else 0):
+        base = fit(offset=levels.fitted[sample])
+        layers = base.layers(features, rows)
+        levels = fill(layers[-1])
+    return base, layers, levels
+
+
 @dataclass(frozen=True)
 class Target:
     """What the trees learn: a 0/1 label from given log-odds, or a standardised residual."""
@@ -134,8 +169,8 @@ class Target:
         )
 
 
-def _threads(rows: int) -> int:
-    return 1 if rows < PARALLEL_ROWS else 0
+def _threads(rows: int, parallel_from: int) -> int:
+    return 1 if rows < parallel_from else 0
 
 
 def _matrix(features: Features, layers: Floats, centres: tuple[float, ...]) -> Floats:
@@ -157,7 +192,7 @@ def _parameters(rows: int, binary: bool, categories: bool, seed: int) -> dict[st
         "boost_from_average": False,
         "deterministic": True,
         "force_col_wise": True,
-        "num_threads": _threads(rows),
+        "num_threads": _threads(rows, PARALLEL_TRAINING_ROWS),
         "seed": seed,
         "verbosity": -1,
     }

@@ -37,10 +37,6 @@ def model_note(model: Model | None) -> str | None:
     return None
 
 
-def is_tangled(model: Model) -> bool:
-    """Whether a default learner needed interactions that take many rows to learn."""
-    return isinstance(model, Boosted) and model.tangled
-
-
-def simplified(model: Model) -> Model:
-    return model.simplified() if isinstance(model, Boosted) else model
+def wants_rows(model: Model) -> bool:
+    """Whether a default learner needed interactions or levels that take many rows to learn."""
+    return isinstance(model, Boosted) and (model.tangled or bool(model.levels))
