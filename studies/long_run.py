@@ -16,6 +16,7 @@ from studies.tables import (
     markdown,
     measure,
     publish,
+    summaries,
     trials_of,
     with_error,
 )
@@ -44,10 +45,10 @@ def _cases():
 def launch():
     rows, alarms = [], []
     for label, (world, _, n) in _cases().items():
-        found = measure(label, world, "all", n, TRIALS)
+        trials = trials_of(label, world, "all", n, TRIALS)
+        found = summaries(trials, world, n)
         left = abs(found["dml"]["bias"] / found["difference-in-means"]["bias"])
         rows.append([label, f"{world.truth:.4f}", *coverage_cells(found["dml"]), f"{1 - left:.0%}"])
-        trials = trials_of(label, world, "all", n, TRIALS)
         alarms.append([label, firing(trials, "state_sufficient"), firing(trials, "state_overlap")])
     publish("coverage.md", "launch", markdown(["world", "truth", *COVERAGE, "A/B bias gone"], rows))
     header = ["world", "`state_sufficient` fired, %", "`state_overlap` fired, %"]

@@ -7,6 +7,7 @@ from studies import peers, worlds
 from studies.tables import (
     markdown,
     measure,
+    percentage,
     publish,
     publish_coverage,
     trials_of,
@@ -61,9 +62,8 @@ def power():
     for minutes, design in zip((60, 120), planned.candidates, strict=True):
         effect = round(design.detectable_effect, 3)
         world = ssi.world("marketplace", markets=3, days=7, block=minutes, effect=effect)
-        found = (trials_of(f"power {minutes}", world, "dml", 6000, FEWER)["ci_upper"] < 0).mean()
-        error = (found * (1 - found) / FEWER) ** 0.5
-        measured = f"{100 * found:.1f} ± {100 * error:.1f}"
+        trials = trials_of(f"power {minutes}", world, "dml", 6000, FEWER)
+        measured = percentage(trials["ci_upper"] < 0)
         rows.append([design.block, f"{100 * design.false_positive_rate:.1f}", effect, 80, measured])
     header = ["block", "false positives, %", "effect", "predicted power, %", "measured, %"]
     publish("coverage.md", "power", markdown(header, rows))

@@ -22,16 +22,24 @@ def trials_of(name, world, estimators, n, trials, auxiliary=False, **options):
 
 
 def measure(name, world, estimators, n, trials, **options):
+    return summaries(trials_of(name, world, estimators, n, trials, **options), world, n)
+
+
+def summaries(trials, world, n):
     """The summary of each estimator, by its label."""
-    table = summarise(trials_of(name, world, estimators, n, trials, **options), world.truth)
+    table = summarise(trials, world.truth)
     table = table.with_columns(needed=pl.col("width") / (2 * 1.959964 * pl.col("spread")))
     return {row["estimator"]: {"n": n, **row} for row in table.to_dicts()}
 
 
 def firing(trials, check):
     """How often a check fired on the default estimator: a percentage, with its error."""
-    fired = trials.filter(estimator="dml")["failed_checks"].list.contains(check).drop_nulls()
-    return f"{100 * fired.mean():.1f} ± {100 * fired.cast(float).std() / len(fired) ** 0.5:.1f}"
+    return percentage(trials.filter(estimator="dml")["failed_checks"].list.contains(check))
+
+
+def percentage(happened):
+    happened = happened.drop_nulls().cast(float)
+    return f"{100 * happened.mean():.1f} ± {100 * happened.std() / len(happened) ** 0.5:.1f}"
 
 
 def with_error(row, name):

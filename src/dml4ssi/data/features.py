@@ -30,7 +30,7 @@ class Features:
     def numeric(self, names: Iterable[str]) -> list[str]:
         return [name for name in names if name in self.columns and name not in self.levels]
 
-    def without(self, names: Collection[str]) -> "Features":
+    def without(self, names: Collection[str | None]) -> "Features":
         return self.select(name for name in self.columns if name not in names)
 
     def with_gaps(self) -> frozenset[str]:

@@ -9,7 +9,7 @@ from dml4ssi.arrays import Floats, Ints, Mask, Rows
 from dml4ssi.data.features import Features, unused_name
 from dml4ssi.data.log import Log, take
 
-PIECE = 400_000
+PIECE = 250_000  # rows that are predicted or summed at once
 
 
 def arm_score(y: Floats, f: Floats, exposed: Mask, chance: Floats) -> Floats:
@@ -36,6 +36,7 @@ class Problem:
     chance: tuple[Floats, Floats] | None  # None if it has to be learned
     window: tuple[Ints, Ints, Ints] | None = None  # a switchback's position, first and last block
     left_out: Mapping[str, int] = field(default_factory=dict)
+    week: str | None = None  # the feature that holds the time of the week, if one was added
 
     def __len__(self) -> int:
         return len(self.y)
@@ -44,6 +45,9 @@ class Problem:
     def place(self) -> tuple[Ints, Ints, Ints]:
         assert self.window is not None
         return self.window
+
+    def without_week(self) -> "Problem":
+        return replace(self, features=self.features.without([self.week]), week=None)
 
     def take(self, rows: Rows) -> "Problem":
         window = self.window and (self.window[0][rows], self.window[1][rows], self.window[2][rows])

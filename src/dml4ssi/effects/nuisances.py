@@ -7,13 +7,11 @@ import numpy as np
 
 from dml4ssi.arrays import Floats, Ints, Rows
 from dml4ssi.data.features import Features
-from dml4ssi.effects.aipw import Problem, Scored
+from dml4ssi.effects.aipw import PIECE, Problem, Scored
 from dml4ssi.learn.boosted import Boosted
 from dml4ssi.learn.folds import Folds
 from dml4ssi.learn.models import Model, model_note
 from dml4ssi.progress import advance
-
-CHUNK = 250_000
 
 
 @dataclass(frozen=True)
@@ -66,7 +64,7 @@ def fold_chunks(folds: Folds | None, rank: Ints) -> list[tuple[int, Rows]]:
     fold = np.zeros(len(rank), np.int64) if folds is None else folds.fold_of(rank)
     if folds is not None and folds.shuffled:
         return [(int(k), fold == k) for k in np.unique(fold)]
-    starts = np.union1d(np.flatnonzero(np.diff(fold)) + 1, np.arange(0, len(rank), CHUNK))
+    starts = np.union1d(np.flatnonzero(np.diff(fold)) + 1, np.arange(0, len(rank), PIECE))
     ends = np.append(starts[1:], len(rank))
     return [(int(fold[a]), slice(a, b)) for a, b in zip(starts, ends, strict=False)]
 

@@ -21,7 +21,7 @@ from dml4ssi.effects.settings import Options, Settings
 from dml4ssi.effects.source import roles_for
 from dml4ssi.effects.survey import survey
 from dml4ssi.effects.switchback.analysis import pose
-from dml4ssi.effects.switchback.weekly import repeats_weekly, without_week
+from dml4ssi.effects.switchback.weekly import repeats_weekly
 from dml4ssi.errors import InputError, require_choice, require_whole
 from dml4ssi.inference.result import FORMAT_VERSION
 from dml4ssi.learn.folds import choose_folds
@@ -81,15 +81,15 @@ def randomization_test(
         )
     if not len(problem):
         raise InputError("No row has a whole window of known arms. Check carryover.")
-    y = _residuals(problem, wall is not None, settings) if estimator == "dml" else problem.y
+    y = _residuals(problem, settings) if estimator == "dml" else problem.y
     result = _redraw(experiment, problem, y, draws, settings.seed)
     return replace(result, warnings=(*opened.warnings, *result.warnings))
 
 
-def _residuals(problem: Problem, timed: bool, settings: Settings) -> Floats:
+def _residuals(problem: Problem, settings: Settings) -> Floats:
     learned = len(problem) >= FEWEST_LEARNED_ROWS
-    if learned and timed and not repeats_weekly(survey(Held(problem), 0, None)):
-        problem = without_week(problem)
+    if learned and problem.week and not repeats_weekly(survey(Held(problem), 0, None)):
+        problem = problem.without_week()
     features, residual = problem.features.without(problem.switches), problem.y
     if learned and features.columns:
         rank = np.arange(len(problem))

@@ -42,12 +42,12 @@ def pose(
     outcome: str, experiment: Experiment, anchor: int | None, log: Log, before: Trail | None = None
 ) -> Problem:
     """A row is exposed to an arm if its whole window had it. The design gives the chance."""
-    blocks, y = experiment.blocks, log.outcomes[outcome]
+    blocks, reach, y = experiment.blocks, experiment.carryover, log.outcomes[outcome]
     position = positions(log, blocks.clock)
     last = blocks.find(log.market, position)
-    found = exposure(blocks, experiment.coins, log.market, position, last, experiment.carryover)
+    found = exposure(blocks, experiment.coins, log.market, position, last, reach)
     window = (position, found.first.astype(np.int32), last.astype(np.int32))
-    features, switches = window_features(log, before, blocks, window, experiment.carryover, anchor)
+    features, switches, week = window_features(log, before, blocks, window, reach, anchor)
     lost, early = ~found.usable & ~np.isnan(y), found.first < 0
     unknown = "the window touches a block of unknown arm"
     if experiment.coins.alternating:
@@ -57,9 +57,9 @@ def pose(
         "the window starts before the first block": int(np.sum(lost & early)),
         unknown: int(np.sum(lost & ~early)),
     }
-    bins = block_bins(experiment)[last]
+    bins, exposed, chance = block_bins(experiment)[last], found.exposed, found.chance
     problem = Problem(
-        log, y, log.rank, bins, features, switches, found.exposed, found.chance, window, left_out
+        log, y, log.rank, bins, features, switches, exposed, chance, window, left_out, week
     )
     return problem.take(compact(found.usable & ~np.isnan(y)))
 
@@ -121,7 +121,7 @@ class Global:
 
     @cached_property
     def problems(self) -> Parts[Problem]:
-        return self.posed.derive(weekly.without_week) if self.weekless else self.posed
+        return self.posed.derive(Problem.without_week) if self.weekless else self.posed
 
     @cached_property
     def reach(self) -> int:

@@ -157,15 +157,15 @@ def _usual(total: Floats, rows: Floats, blocks: Blocks, fold: Ints) -> Floats:
     A mean that took in the block itself would carry a trace of its coin, which many markets add
     up to a bias. The outcome model's cycle comes from the same folds, so the two err together.
     """
-    usual = np.full(len(blocks), total.sum() / (rows.sum() + 1e-300))
+    usual, overall = np.empty(len(blocks)), total.sum() / (rows.sum() + 1e-300)
     groups = [blocks.market] * bool(np.ptp(blocks.market))
     groups += [blocks.start % DAY // HOUR] * blocks.clock
     for k in np.unique(fold):
-        level, elsewhere = usual[fold == k][0], fold != k
+        level, elsewhere = np.full(len(blocks), overall), fold != k
         for group in groups:
             excess = np.bincount(group, (total - level * rows) * elsewhere)
             level = level + (excess / (np.bincount(group, rows * elsewhere) + 1e-300))[group]
-        usual = np.where(elsewhere, usual, level)
+        usual[~elsewhere] = level[~elsewhere]
     return usual
 
 

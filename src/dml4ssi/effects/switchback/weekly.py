@@ -4,13 +4,10 @@ On a log of a few weeks, a model that sees it memorises one week's shocks and pr
 next, which can treble the variance. So it has to earn its place.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from dml4ssi.arrays import Floats, Ints
 from dml4ssi.design.spans import DAY, HOUR, SECOND, WEEK
-from dml4ssi.effects.aipw import Problem
 from dml4ssi.effects.survey import Survey
 
 SLOT = 4 * HOUR
@@ -34,13 +31,3 @@ def repeats_weekly(found: Survey) -> bool:
     above, below = (total(in_week, v) - total(slot, v) for v in (rows * excess, rows))
     left = excess - above / np.maximum(below, 1)
     return bool(rows @ left**2 < (1 - LEAST_GAIN) * (rows @ excess**2))
-
-
-def without_week(problem: Problem) -> Problem:
-    """The problem without the column that `window_features` added for the time of the week."""
-    *_, name = (
-        name
-        for name in problem.features.columns
-        if name.rstrip("_") == "time_of_week" and name not in problem.switches
-    )
-    return replace(problem, features=problem.features.without([name]))

@@ -65,18 +65,19 @@ def window_features(
     window: tuple[Ints, Ints, Ints],
     carryover: int,
     anchor: int | None,
-) -> tuple[Features, dict[str, tuple[float, float]]]:
-    """The features, and the values of their treatment columns under each arm.
+) -> tuple[Features, dict[str, tuple[float, float]], str | None]:
+    """The features, their treatment columns' values under each arm, and the week's column.
 
     The logged state is not among them: the treatment moves it, so adjusting for its current value
     would remove the spillover. Times of day and week are hours from the `anchor`'s.
     """
     features, treatment = unit_features(log, log.roles.covariates), str(log.roles.treatment)
     extra = _covariate_window(Trail.of(log, blocks.clock), before, blocks, carryover)
+    taken, week = {*features.columns, treatment}, None
     if anchor is not None and (wall := log.wall) is not None:
+        week = unused_name("time_of_week", taken)
         for name, cycle in (("time_of_day", DAY), ("time_of_week", WEEK)):
             extra[name] = ((wall - anchor) % cycle / HOUR).astype(np.float32)
-    taken = {*features.columns, treatment}
     columns = {unused_name(name, taken): values for name, values in extra.items()}
     columns[treatment] = (blocks.arm[window[2]] == TREATED).astype(np.float32)
     switches: dict[str, tuple[float, float]] = {treatment: (1, 0)}
@@ -84,7 +85,7 @@ def window_features(
         name = unused_name(f"{treatment}_{suffix}", {*taken, *columns})
         columns[name] = values.astype(np.float32)
         switches[name] = (0, 1) if suffix == "none_before" else (1, 0)
-    return features.add(columns), switches
+    return features.add(columns), switches, week
 
 
 def _treatment_window(
