@@ -64,6 +64,7 @@ def zones():
     cases = {
         "260 zones of one size": (worlds.zoned(260), 20_000, 500),
         "900 zones of unequal size, coded as numbers": (worlds.zoned(900, 1, False), 40_000, 500),
+        "6 cities crossed with 10 products": (worlds.crossed(), 8000, 500),
         "2,500 zones of four rows each": (worlds.zoned(2500), 10_000, 200),
     }
     publish_coverage("zones", cases)

@@ -85,6 +85,16 @@ def zoned(zones, skew=0, as_text=True):
     return ssi.World(f"zoned {zones} {skew} {as_text}", draw, 1.0, "direct", arguments)
 
 
+def crossed():
+    """The confounder is each city's own level for each product."""
+
+    def split(log, _):
+        city, product = (np.char.mod("c%d", v) for v in np.divmod(log["zone"].to_numpy(), 10))
+        return log.with_columns(city=city, product=product)
+
+    return changed(zoned(60, as_text=False), "crossed", split, covariates=["city", "product"])
+
+
 departures = cache(flights.departures)
 
 

@@ -69,6 +69,16 @@ def test_each_of_hundreds_of_levels_gets_its_effect(kind, binary):
     assert model.levels[0].evaluate(zones_as(kind, np.array([400.0, np.nan]))).tolist() == [[0, 0]]
 
 
+def test_a_pair_of_categories_gets_an_effect_for_each_cell():
+    rng = np.random.default_rng(0)
+    (city, product), effect = rng.integers(8, size=(2, 6400)), rng.normal(size=(8, 8))
+    labels = tuple("abcdefgh")
+    features = Features({"a": 1.0 * city, "b": 1.0 * product}, {"a": labels, "b": labels})
+    model = fit_boosted(features, effect[city, product] + rng.normal(size=6400), by=None, seed=0)
+    error = model.predict(features, 6400) - effect[city, product]
+    assert np.std(error) < 0.13  # a cell's own mean, of 100 rows, is off by 0.1
+
+
 def test_whole_numbers_with_a_smooth_effect_are_not_taken_for_codes():
     rng = np.random.default_rng(0)
     x = 1.0 * rng.integers(300, size=(20, 5000))

@@ -46,10 +46,10 @@ def reliance(
         yield _hard_confounding(moved(Boosted.simplified, 2))
     shares = [model.unlearned for model in nuisances.outcome if isinstance(model, Boosted)]
     biases = {}
-    for name in dict.fromkeys(name for fold in shares for name in fold):
-        share = float(np.mean([fold[name] for fold in shares if name in fold]))
-        learned = moved(partial(Boosted.without_levels, name=name), 3)
-        biases[name] = learned * share / max(1 - share, 0.01)
+    for columns in dict.fromkeys(columns for fold in shares for columns in fold):
+        share = float(np.mean([fold[columns] for fold in shares if columns in fold]))
+        learned = moved(partial(Boosted.without_levels, columns=columns), 3)
+        biases[" by ".join(map(repr, columns))] = learned * share / max(1 - share, 0.01)
     if biases:
         yield _rare_levels(*max(biases.items(), key=lambda entry: entry[1]))
 
@@ -68,7 +68,7 @@ def _hard_confounding(moved: float) -> Check:
 
 def _rare_levels(name: str, bias: float) -> Check:
     finding = (
-        f"Levels of {name!r} with too few rows to adjust for may leave a bias of about {bias:.1f} "
+        f"Levels of {name} with too few rows to adjust for may leave a bias of about {bias:.1f} "
         "standard errors, if they confound as the common ones do."
     )
     remedy = (

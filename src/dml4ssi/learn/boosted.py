@@ -17,8 +17,9 @@ from threadpoolctl import ThreadpoolController
 from dml4ssi.arrays import Floats, Rows
 from dml4ssi.data.features import Features
 from dml4ssi.learn.additive import Additive, fit_additive
+from dml4ssi.learn.cells import Columns, columns_of, wide_categories
 from dml4ssi.learn.floors import Floors, fit_floors
-from dml4ssi.learn.levels import LevelEffects, fit_levels, level_terms, wide_categories
+from dml4ssi.learn.levels import LevelEffects, fit_levels, level_terms
 from dml4ssi.learn.terms import Term
 
 ADDITIVE_ROWS = 10_000
@@ -36,8 +37,8 @@ TANGLED = 0.02  # the share of the noise's variance that interactions must expla
 @dataclass(frozen=True)
 class Boosted:
     base: Additive
-    levels: tuple[Term, ...]  # of the wide categories
-    unlearned: Mapping[str, float]  # the share of each one's effect that they miss
+    levels: tuple[Term, ...]  # effects for each level
+    unlearned: Mapping[Columns, float]  # the share of each one's effect that they miss
     binary: bool
     floors: Floors | None = None
     trees: lightgbm.Booster | None = None
@@ -49,8 +50,8 @@ class Boosted:
         """The model without the parts that are slow to learn."""
         return replace(self, base=self.base.without_surfaces(), trees=None)
 
-    def without_levels(self, name: str) -> "Boosted":
-        return replace(self, levels=tuple(term for term in self.levels if term.name != name))
+    def without_levels(self, columns: Columns) -> "Boosted":
+        return replace(self, levels=tuple(t for t in self.levels if columns_of(t) != columns))
 
     def predict(self, features: Features, rows: int) -> Floats:
         layers = self.base.layers(features, rows)

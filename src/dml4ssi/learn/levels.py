@@ -2,11 +2,11 @@
 
 Hundreds of levels are too many for the additive model's matrices, and trees only sort them into
 a few groups, which leaves much of their confounding. Here each level gets its mean residual,
-shrunk toward zero by as much as held-out stretches of time call for. A column of whole numbers is
-often such a category's codes, so it gets the same where the evidence is strong.
+shrunk toward zero by as much as held-out stretches of time call for. Whole numbers, which are often
+codes, and pairs of categories get the same where the evidence is strong.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,15 +14,14 @@ from scipy.special import expit
 
 from dml4ssi.arrays import Floats, Ints
 from dml4ssi.data.features import Features
-from dml4ssi.data.limits import MAX_CATEGORIES
-from dml4ssi.learn.terms import MOST_LEVELS, Term
+from dml4ssi.learn.cells import Columns, columns_of, empty_tables
+from dml4ssi.learn.terms import MOST_ADDED, Term
 
 PIECES = 5
 SWEEPS = 4
 PRIOR_ROWS = np.geomspace(0.1, 3000, 16)
 LOOSENING = 10
-FEWEST_CODES = 13  # a curve can pass through fewer
-CODE_EVIDENCE = 25  # a fall in held-out deviance that chance gives under once in 8,000
+EVIDENCE = 25  # a fall in held-out deviance that chance gives under once in 8,000
 
 
 @dataclass(frozen=True)
@@ -30,42 +29,29 @@ class LevelEffects:
     terms: tuple[Term, ...]
     fitted: Floats  # their sum at each training row
     held_out: Floats  # the same, from the other stretches of time alone
-    unlearned: Mapping[str, float]  # the share of each column's effect that new rows will lack
-
-
-def wide_categories(features: Features) -> list[str]:
-    return [name for name in features.columns if len(features.levels.get(name, ())) > MOST_LEVELS]
+    unlearned: Mapping[Columns, float]  # the share of each effect that new rows will lack
 
 
 def level_terms(
     features: Features, y: Floats, margin: Floats, *, binary: bool, by: str | None
 ) -> list[Term]:
-    """Empty tables for the columns whose levels predict what `margin` leaves, and those by arm."""
-    terms = [
-        Term(name, np.zeros((len(features.levels[name]) + 1, 1)))
-        for name in wide_categories(features)
-    ]
-    for term in _possible_codes(features):
-        residual, weight = _working(y, margin, binary)
-        _, gain = _penalty(*_by_piece(term, term.bins(features), residual, weight), len(y))
-        if gain > CODE_EVIDENCE * (1 if binary else np.mean(residual**2)):
-            terms.append(term)
+    """Empty tables for the levels that predict what `margin` leaves, and the same by arm."""
+    terms, *doubtful = empty_tables(features, by)
+    for tried in filter(None, doubtful):
+        # A pair has to add to its columns' own effects.
+        known = fit_levels(terms, features, y, margin, binary=binary, undersmooth=False)
+        residual, weight = _working(y, margin + known.fitted, binary)
+        noise = 1 if binary else np.mean(residual**2)
+        gains = {
+            term: _penalty(*_by_piece(term, term.bins(features), residual, weight), len(y))[1]
+            for term in tried
+        }
+        best = sorted(tried, key=lambda term: -gains[term])[:MOST_ADDED]
+        terms += [term for term in best if gains[term] > EVIDENCE * noise]
     if by is None or not terms:
         return terms
     arm = Term(by, np.ones((1, 1)), line=(0, float(features.columns[by].mean()), 1))
     return terms + [replace(term, times=arm) for term in terms]
-
-
-def _possible_codes(features: Features) -> Iterator[Term]:
-    """For each column of whole numbers that repeat, a table with a row of its own for each."""
-    for name in features.numeric(features.columns):
-        values = features.columns[name]
-        if np.any(values[:: len(values) // 200 + 1] % 1 > 0):
-            continue
-        codes = np.unique(values[~np.isnan(values)]).astype(np.float64)
-        if FEWEST_CODES <= len(codes) <= min(MAX_CATEGORIES, 0.9 * len(values)):
-            edges = np.union1d(codes - 0.5, codes + 0.5)
-            yield Term(name, np.zeros((len(edges) + 2, 1)), edges)
 
 
 def fit_levels(
@@ -85,7 +71,7 @@ def fit_levels(
     terms = [replace(term, table=np.zeros_like(term.table)) for term in terms]
     placed = [term.bins(features) for term in terms]
     margin, held_out = start.copy(), np.zeros(len(y))
-    unlearned: dict[str, float] = {}
+    unlearned: dict[Columns, float] = {}
     for sweep in range(SWEEPS):
         for term, bins in zip(terms, placed, strict=True):
             factor = 1.0 if term.times is None else term.times.evaluate(features)[0]
@@ -99,7 +85,7 @@ def fit_levels(
                 held_out += factor * _elsewhere(pulls, weights, penalty)[_pieces(len(y)), bins]
                 # A new row meets its level as a training row would without itself.
                 lost = penalty / (weights.sum(axis=0)[bins] - weight + penalty)
-                unlearned.setdefault(term.name, float(lost.mean()))
+                unlearned.setdefault(columns_of(term), float(lost.mean()))
     kept = tuple(term for term in terms if term.table.any())
     return LevelEffects(kept, margin - start, held_out, unlearned)
 
