@@ -32,6 +32,12 @@ def _trend(log, _):
     return log.with_columns(pl.col("h") + np.linspace(0, 2, log.height))
 
 
+def _by_user(log, rng):
+    user = rng.integers(log.height // 4, size=log.height)
+    return log.with_columns(user=np.char.mod("u%d", user), d=(rng.random(log.height) < 0.5)[user])
+
+
+_ROLLOUT = _assigned(lambda log, noise: noise > (np.arange(log.height) < log.height / 2))
 _PAST = _assigned(lambda log, noise: log["y"].shift(fill_value=0) > noise)
 _MOVED = changed(
     shocked(10), "moved", lambda log, _: log.with_columns(pl.col("x") + pl.col("d") / 2)
@@ -59,6 +65,12 @@ BROKEN = {
     "two outcomes 40 standard deviations out": ("dominant_rows", _units("tail", _outliers), 1000),
     "treatment follows the previous outcome": ("past_dependence", _units("past", _PAST), 1000),
     "half treated where 0.6 is stated": ("assignment", _units("share", propensity=0.6), 1000),
+    "a rollout from 27% to 50%": ("share_drift", _units("rollout", _ROLLOUT), 2000),
+    "one coin for each user's four rows": (
+        "grouped_assignment",
+        _units("users", _by_user, covariates=["x", "user"], propensity=0.5),
+        1000,
+    ),
     "autocorrelation 0.99 in 100 rows": (
         "memory",
         ssi.world("paper-direct", autocorrelation=0.99),

@@ -5,7 +5,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import special
 
+from dml4ssi.arrays import Floats
+from dml4ssi.data.features import Features
 from dml4ssi.data.log import CONTROL, OTHER, TREATED, Log
 from dml4ssi.data.order import by_market, lagged
 from dml4ssi.data.parts import Parts
@@ -14,10 +17,14 @@ from dml4ssi.effects.diagnostics import Tally
 from dml4ssi.errors import InputError
 from dml4ssi.inference.checks import ALARM
 from dml4ssi.inference.result import Check
+from dml4ssi.inference.spectrum import cosines
 from dml4ssi.inference.variance import Variance
 
 PAST = ("the previous row's treatment", "the previous row's outcome")
 SLIGHT_CORRELATION = 0.02
+SLOW_COSINES = 4
+CROSS_FITTING = 2.5  # how far a learned propensity's errors may swell those cosines' variance
+SLIGHT_GROUPING = 0.1
 
 
 def count_arms(logs: Parts[Log], head: Log, *, ordered: bool) -> bool:
@@ -63,12 +70,26 @@ def assignment_tally(bins: int, scored: Scored) -> dict[Any, Any]:
         before[~present] = 0
         tally["past", name] = np.array([total(surprise * before), total(surprise * present)])
         tally["moments", name] = np.array([present.sum(), before.sum(), np.sum(before**2)])
+    if problem.chance is not None:
+        tally |= _group_tally(problem.log.features, surprise)
+    return tally
+
+
+def _group_tally(features: Features, surprise: Floats) -> dict[Any, Any]:
+    """For each category, sums by level of the treatment's residual and of its even powers."""
+    tally = {}
+    for name in (name for name in features.columns if name in features.levels):
+        known = ~np.isnan(features.columns[name])
+        level, size = features.columns[name][known].astype(np.intp), len(features.levels[name])
+        tally["group", name] = np.array(
+            [np.bincount(level, surprise[known] ** k, size) for k in (1, 2, 4)]
+        )
     return tally
 
 
 def assignment_checks(tally: Tally, auto: Variance, *, ordered: bool) -> Sequence[Check]:
-    found = [] if tally["learned"] else [_shares(tally, auto)]
-    return [*found, _past(tally, auto)] if ordered else found
+    found = [] if tally["learned"] else [_shares(tally, auto), *_groups(tally)]
+    return [*found, _share_drift(tally, auto), _past(tally, auto)] if ordered else found
 
 
 def _shares(tally: Tally, auto: Variance) -> Check:
@@ -87,6 +108,50 @@ def _shares(tally: Tally, auto: Variance) -> Check:
         "have it learned.",
         p,
     )
+
+
+def _groups(tally: Tally) -> list[Check]:
+    """Whether rows of one level share their arm, as they do if a user keeps one coin."""
+    tests = []
+    for name in (key[1] for key in tally if key[0] == "group"):
+        total, squares, fourths = tally["group", name]
+        pairs = float(np.sum(total**2 - squares))
+        spread = np.sqrt(2 * max(np.sum(squares**2 - fourths), 1e-300))
+        excess = pairs / max(squares.sum(), 1e-300)
+        # With few levels the sum is as skewed as a chi-square on one degree of freedom.
+        tests.append((pairs > 7 * spread and excess > SLIGHT_GROUPING, excess, name))
+    if not tests:
+        return []
+    failed, excess, name = max(tests)
+    finding = "Rows that share a category's level were assigned independently, within chance."
+    if failed:
+        finding = (
+            f"Rows with the same {name!r} share their arm far more often than the stated "
+            "propensity allows."
+        )
+    remedy = (
+        "The interval takes each row to have its own coin, and is too narrow if they share one. "
+        "Give one row for each unit that was randomised, or each level's own propensity."
+    )
+    return [Check("grouped_assignment", not failed, finding, remedy, float(excess))]
+
+
+def _share_drift(tally: Tally, auto: Variance) -> Check:
+    """Whether the treatment's residual has a slow swing, as in a staged rollout."""
+    filled = auto.counts > 0
+    slow = cosines(tally["surprise", 0][filled], auto.counts[filled])[:SLOW_COSINES]
+    explained = float(np.sum(slow**2) / max(tally["brier"], 1e-300))
+    statistic = explained * tally["rows"] / (CROSS_FITTING if tally["learned"] else 1)
+    p = float(special.chdtrc(max(len(slow), 1), statistic))
+    failed = p < ALARM / 10 and explained > SLIGHT_CORRELATION**2
+    finding = "The treated share follows the propensities from the start of the log to its end."
+    if failed:
+        finding = "The treated share changes over time in a way that the propensities do not."
+    remedy = (
+        "Any trend in the outcome is then mistaken for an effect. For a staged rollout, give each "
+        "row's chance as a propensity column, or analyse one stage."
+    )
+    return Check("share_drift", not failed, finding, remedy, p)
 
 
 def _past(tally: Tally, auto: Variance) -> Check:
