@@ -77,13 +77,15 @@ def assignment_tally(bins: int, scored: Scored) -> dict[Any, Any]:
 
 def _group_tally(features: Features, surprise: Floats) -> dict[Any, Any]:
     """For each category, sums by level of the treatment's residual and of its even powers."""
+    categories = [name for name in features.columns if name in features.levels]
+    if not categories:
+        return {}
+    powers = (surprise, surprise**2, surprise**4)
     tally = {}
-    for name in (name for name in features.columns if name in features.levels):
+    for name in categories:
         known = ~np.isnan(features.columns[name])
         level, size = features.columns[name][known].astype(np.intp), len(features.levels[name])
-        tally["group", name] = np.array(
-            [np.bincount(level, surprise[known] ** k, size) for k in (1, 2, 4)]
-        )
+        tally["group", name] = np.array([np.bincount(level, p[known], size) for p in powers])
     return tally
 
 
