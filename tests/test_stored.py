@@ -3,6 +3,8 @@
 import json
 import pickle
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -45,3 +47,43 @@ def test_a_checkpoint_of_version_1(tmp_path):
     table = ssi.run_study(ssi.world("paper-switchback"), n=200, trials=3, checkpoint=path)
     assert (table["bias"] + table["truth"]).item() == pytest.approx(kept)
     assert path.read_bytes() == before
+
+
+def unpickled(name):
+    return pickle.loads((STORED / f"{name}-1.pickle").read_bytes())
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "options"),
+    [
+        ("results", "Results", {"arrays": True}),
+        ("plan", "Plan", {}),
+        ("randomization-test", "RandomizationTest", {}),
+    ],
+)
+def test_pickles_of_version_1_hold_what_their_json_does(name, kind, options):
+    stored, found = json.loads((STORED / f"{name}-1.json").read_text("utf-8")), unpickled(name)
+    assert type(found) is getattr(ssi, kind)
+    assert found.to_dict(**options) == stored
+    assert pickle.loads(pickle.dumps(found)) == found
+
+
+def test_designs_of_version_1():
+    design = ssi.Switchback("1h", 0.4, start="2026-03-02 00:00", control_probability=0.3)
+    assert unpickled("switchback") == design
+    assert unpickled("alternating") == ssi.Alternating(10, start=3)
+
+
+def test_worlds_of_version_1():
+    today = [ssi.world("paper-direct"), ssi.world("rental", listings=2)]
+    today.append(ssi.world("marketplace", days=1))
+    for stored, world in zip(unpickled("worlds"), today, strict=True):
+        assert type(stored) is ssi.World
+        assert stored.simulate(50).equals(world.simulate(50))
+
+
+def test_a_pickle_opens_before_dml4ssi_is_imported():
+    code = "import pickle, sys; print(type(pickle.load(open(sys.argv[1], 'rb'))).__name__)"
+    for name, kind in (("plan", "Plan"), ("randomization-test", "RandomizationTest")):
+        command = [sys.executable, "-c", code, STORED / f"{name}-1.pickle"]
+        assert subprocess.check_output(command, text=True).strip() == kind
