@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from dml4ssi.data.features import Features
-from dml4ssi.learn.boosted import fit_boosted
+from dml4ssi.learn.default.boosted import fit_boosted
+from dml4ssi.learn.default.search import count_below
 from dml4ssi.learn.folds import choose_folds, training_cap
-from dml4ssi.learn.search import count_below
+from dml4ssi.log.features import Features
 
 SHAPES = {
     "line": lambda x: 2 * x[0] - x[1],

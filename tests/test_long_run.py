@@ -6,11 +6,11 @@ import pytest
 from helpers import failed, near
 
 import dml4ssi as ssi
-from dml4ssi.effects.long_run import long_run_score
-from dml4ssi.learn import bellman
-from dml4ssi.learn.basis import make_basis
-from dml4ssi.study import chains
-from studies.worlds import true_nuisances
+from dml4ssi.effects.long_run import bellman
+from dml4ssi.effects.long_run.basis import make_basis
+from dml4ssi.effects.long_run.effect import long_run_score
+from dml4ssi.simulate import chains
+from evidence.worlds import true_nuisances
 
 
 def analyse(world, n=30_000, edit=lambda log: log, **options):

@@ -10,9 +10,9 @@ import polars as pl
 import pytest
 from numpy.testing import assert_array_equal
 
-from dml4ssi.data.columns import arms, feature, labels, numbers, times
-from dml4ssi.data.table import Reading, Table, load_table
 from dml4ssi.errors import InputError
+from dml4ssi.read.parse.columns import arms, feature, labels, numbers, times
+from dml4ssi.read.table import Reading, Table, load_table
 
 NAN, INF = float("nan"), float("inf")
 HOUR = 3_600_000_000

@@ -12,9 +12,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dml4ssi.data.columns import arms, feature, labels, numbers, times
-from dml4ssi.data.table import load_table
 from dml4ssi.errors import InputError
+from dml4ssi.read.parse.columns import arms, feature, labels, numbers, times
+from dml4ssi.read.table import load_table
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 

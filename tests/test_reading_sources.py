@@ -15,10 +15,11 @@ import pyarrow as pa
 import pytest
 import xlsxwriter
 
-from dml4ssi.data import delimited, limits
-from dml4ssi.data.columns import feature, labels, numbers, times
-from dml4ssi.data.table import Reading, list_files, load_table, match_columns
 from dml4ssi.errors import InputError
+from dml4ssi.read import limits
+from dml4ssi.read.formats import delimited
+from dml4ssi.read.parse.columns import feature, labels, numbers, times
+from dml4ssi.read.table import Reading, list_files, load_table, match_columns
 
 SMALL = pl.DataFrame({"a": [1.5, 2.5], "b": ["x", "y"]})
 
@@ -323,7 +324,7 @@ def test_options_are_checked(options):
 
 def test_pandas_is_not_imported_for_a_file(write):
     code = (
-        "import sys; from dml4ssi.data.table import load_table; "
+        "import sys; from dml4ssi.read.table import load_table; "
         "load_table(sys.argv[1], ['a']); sys.exit('pandas' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code, write(saved("csv"))], check=True)

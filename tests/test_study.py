@@ -14,10 +14,10 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import dml4ssi as ssi
-from dml4ssi.study import chains
-from dml4ssi.study.worlds import WORLDS
-from studies import worlds
-from studies.checks import BROKEN
+from dml4ssi.simulate import chains
+from dml4ssi.simulate.worlds import WORLDS
+from evidence import worlds
+from evidence.checks import BROKEN
 
 NOISE = ssi.World("noise", lambda n, rng: {"y": rng.normal(size=n)}, truth=0.0)
 QUIET = {"workers": 1, "progress": False}
@@ -120,7 +120,7 @@ def test_coverage(world, n):
 
 @pytest.mark.parametrize("check", BROKEN)
 def test_each_check_fires_on_a_log_built_to_break_it(check):
-    from dml4ssi.study.runner import Study
+    from dml4ssi.simulate.runner import Study
 
     name, world, n = BROKEN[check]
     trials = Study(world, {"dml": "dml"}, n).run(5, 1, None)
@@ -128,7 +128,7 @@ def test_each_check_fires_on_a_log_built_to_break_it(check):
 
 
 def test_reproduce_writes_five_figures_with_their_tables(tmp_path, monkeypatch):
-    from dml4ssi.study import reproduce
+    from dml4ssi.simulate import reproduce
 
     monkeypatch.setattr(reproduce, "trial_counts", lambda *_: {200: 2, 1000: 2})
     written = ssi.reproduce(tmp_path, **QUIET)

@@ -11,7 +11,7 @@ from scipy import stats
 import dml4ssi as ssi
 from dml4ssi.inference import spectrum
 from dml4ssi.inference.variance import cosine_variance
-from dml4ssi.study.processes import autoregression
+from dml4ssi.simulate.processes import autoregression
 
 
 def mean_of(scores, state=None, **options):

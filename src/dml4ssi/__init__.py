@@ -7,50 +7,51 @@ under Shared-State Interference" (2025). Names load on first use, so importing t
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from dml4ssi import _moved as _moved
 from dml4ssi._version import __version__
 from dml4ssi.errors import InputError
 
 if TYPE_CHECKING:
     from dml4ssi.design.switchback import Alternating as Alternating
     from dml4ssi.design.switchback import Switchback as Switchback
-    from dml4ssi.design.timetable import schedule as schedule
     from dml4ssi.effects.custom import score_effect as score_effect
     from dml4ssi.effects.direct import direct_effect as direct_effect
-    from dml4ssi.effects.global_ import global_effect as global_effect
-    from dml4ssi.effects.long_run import long_run_effect as long_run_effect
-    from dml4ssi.effects.randomization import RandomizationTest as RandomizationTest
-    from dml4ssi.effects.randomization import randomization_test as randomization_test
+    from dml4ssi.effects.long_run.effect import long_run_effect as long_run_effect
+    from dml4ssi.effects.switchback.effect import global_effect as global_effect
+    from dml4ssi.effects.switchback.randomization import RandomizationTest as RandomizationTest
+    from dml4ssi.effects.switchback.randomization import randomization_test as randomization_test
     from dml4ssi.inference.result import Check as Check
     from dml4ssi.inference.result import Estimate as Estimate
     from dml4ssi.inference.result import Result as Result
     from dml4ssi.inference.result import Results as Results
-    from dml4ssi.study.planning import Plan as Plan
-    from dml4ssi.study.planning import plan as plan
-    from dml4ssi.study.reproduce import reproduce as reproduce
-    from dml4ssi.study.runner import run_study as run_study
-    from dml4ssi.study.worlds import World as World
-    from dml4ssi.study.worlds import world as world
+    from dml4ssi.planning.power import Plan as Plan
+    from dml4ssi.planning.power import plan as plan
+    from dml4ssi.planning.schedules import schedule as schedule
+    from dml4ssi.simulate.reproduce import reproduce as reproduce
+    from dml4ssi.simulate.runner import run_study as run_study
+    from dml4ssi.simulate.worlds import World as World
+    from dml4ssi.simulate.worlds import world as world
 
 _HOMES = {
     "Alternating": "design.switchback",
     "Check": "inference.result",
     "Estimate": "inference.result",
-    "Plan": "study.planning",
-    "RandomizationTest": "effects.randomization",
+    "Plan": "planning.power",
+    "RandomizationTest": "effects.switchback.randomization",
     "Result": "inference.result",
     "Results": "inference.result",
     "Switchback": "design.switchback",
-    "World": "study.worlds",
+    "World": "simulate.worlds",
     "direct_effect": "effects.direct",
-    "global_effect": "effects.global_",
-    "long_run_effect": "effects.long_run",
-    "plan": "study.planning",
-    "randomization_test": "effects.randomization",
-    "reproduce": "study.reproduce",
-    "run_study": "study.runner",
-    "schedule": "design.timetable",
+    "global_effect": "effects.switchback.effect",
+    "long_run_effect": "effects.long_run.effect",
+    "plan": "planning.power",
+    "randomization_test": "effects.switchback.randomization",
+    "reproduce": "simulate.reproduce",
+    "run_study": "simulate.runner",
+    "schedule": "planning.schedules",
     "score_effect": "effects.custom",
-    "world": "study.worlds",
+    "world": "simulate.worlds",
 }
 __all__ = ["InputError", "__version__"]
 __all__ += _HOMES

@@ -6,7 +6,7 @@ import dml4ssi as ssi
 def demo() -> None:
     """Recover an effect planted in a real log of flights."""
     from dml4ssi.report.text import table_text
-    from dml4ssi.study import flights
+    from dml4ssi.simulate import flights
 
     log = flights.with_planted_effect(flights.departures(), seed=0)
     print(

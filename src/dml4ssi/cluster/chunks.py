@@ -8,22 +8,22 @@ import numpy as np
 import polars as pl
 
 from dml4ssi.arrays import Floats, Ints
-from dml4ssi.data import columns
-from dml4ssi.data.build import (
+from dml4ssi.errors import InputError
+from dml4ssi.log.build import (
     MAX_SEGMENTS,
     Vocabulary,
     build_log,
     distinct_labels,
     is_identifier,
 )
-from dml4ssi.data.columnar import count_rows
-from dml4ssi.data.files import File, is_path, list_files, partition_values
-from dml4ssi.data.formats import blaming
-from dml4ssi.data.limits import MAX_CATEGORIES
-from dml4ssi.data.log import Log
-from dml4ssi.data.roles import Roles
-from dml4ssi.data.table import Reading, Source, Table, load_table
-from dml4ssi.errors import InputError
+from dml4ssi.log.roles import Roles
+from dml4ssi.log.rows import Log
+from dml4ssi.read.files import File, is_path, list_files, partition_values
+from dml4ssi.read.formats.columnar import count_rows
+from dml4ssi.read.formats.detect import blaming
+from dml4ssi.read.limits import MAX_CATEGORIES
+from dml4ssi.read.parse import columns
+from dml4ssi.read.table import Reading, Source, Table, load_table
 
 MOST_ROWS = 500_000
 MOST_VALUES = 8_000_000

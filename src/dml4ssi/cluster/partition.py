@@ -22,11 +22,11 @@ from dml4ssi.cluster.chunks import (
 )
 from dml4ssi.cluster.client import submit
 from dml4ssi.cluster.remote import Remote
-from dml4ssi.data.build import Vocabulary, build_log
-from dml4ssi.data.log import Log
-from dml4ssi.data.roles import Roles
-from dml4ssi.data.table import Reading, Source, Table
 from dml4ssi.errors import InputError
+from dml4ssi.log.build import Vocabulary, build_log
+from dml4ssi.log.roles import Roles
+from dml4ssi.log.rows import Log
+from dml4ssi.read.table import Reading, Source, Table
 
 FEWEST_PARTS = 4
 MOST_REREADS = 2.5

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from dml4ssi.arrays import Ints
-from dml4ssi.data.log import UNKNOWN, Log
-from dml4ssi.data.order import rank_in_market
 from dml4ssi.errors import InputError
+from dml4ssi.log.order import rank_in_market
+from dml4ssi.log.rows import UNKNOWN, Log
 
 
 @dataclass(frozen=True)

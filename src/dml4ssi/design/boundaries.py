@@ -7,11 +7,11 @@ from itertools import pairwise
 import numpy as np
 
 from dml4ssi.arrays import Ints, Mask, Rows
-from dml4ssi.data.log import UNKNOWN, Log
-from dml4ssi.data.order import by_market
 from dml4ssi.design.blocks import Blocks, positions, without_gaps
 from dml4ssi.design.spans import DAY, HOUR, MINUTE, SECOND, Span
 from dml4ssi.errors import InputError
+from dml4ssi.log.order import by_market
+from dml4ssi.log.rows import UNKNOWN, Log
 
 MOST_BLOCKS = 20_000_000
 ROUND_TIMES = (DAY, HOUR, 30 * MINUTE, 15 * MINUTE, 5 * MINUTE, MINUTE, SECOND, 1)

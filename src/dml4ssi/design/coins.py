@@ -4,10 +4,10 @@ import numpy as np
 from scipy import special
 
 from dml4ssi.arrays import Ints, Mask
-from dml4ssi.data.log import CONTROL, OTHER, TREATED, UNKNOWN
 from dml4ssi.design.blocks import Blocks, place_text
 from dml4ssi.design.exposure import Coins
 from dml4ssi.errors import InputError
+from dml4ssi.log.rows import CONTROL, OTHER, TREATED, UNKNOWN
 
 REFUSE_BELOW = 1e-6
 FEWEST_SHARED_PERIODS = 16

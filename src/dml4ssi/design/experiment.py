@@ -7,9 +7,6 @@ from functools import partial
 import numpy as np
 
 from dml4ssi.arrays import Floats, Ints
-from dml4ssi.data.log import CONTROL, OTHER, TREATED, UNKNOWN, Log
-from dml4ssi.data.parts import Parts, group_sums
-from dml4ssi.data.table import Reading
 from dml4ssi.design import boundaries
 from dml4ssi.design.blocks import Blocks, place_text, positions
 from dml4ssi.design.coins import coin_evidence, independent_markets, require_alternation
@@ -18,6 +15,9 @@ from dml4ssi.design.spans import Span
 from dml4ssi.design.switchback import Alternating, Design, Switchback, as_switchback
 from dml4ssi.design.timetable import parse_instant, read_schedule, require_same_clock
 from dml4ssi.errors import InputError, require_between, require_whole
+from dml4ssi.log.parts import Parts, group_sums
+from dml4ssi.log.rows import CONTROL, OTHER, TREATED, UNKNOWN, Log
+from dml4ssi.read.table import Reading
 
 MOST_BLOCKS_OF_CARRYOVER = 20
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dml4ssi.arrays import Floats, Ints, Mask
-from dml4ssi.data.log import CONTROL, TREATED, UNKNOWN
 from dml4ssi.design.blocks import Blocks
+from dml4ssi.log.rows import CONTROL, TREATED, UNKNOWN
 
 
 @dataclass(frozen=True)

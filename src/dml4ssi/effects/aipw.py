@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from dml4ssi.arrays import Floats, Ints, Mask, Rows
-from dml4ssi.data.features import Features, unused_name
-from dml4ssi.data.log import Log, take
+from dml4ssi.log.features import Features, unused_name
+from dml4ssi.log.rows import Log, take
 
 PIECE = 250_000  # rows that are predicted or summed at once
 

@@ -8,10 +8,6 @@ import numpy as np
 from scipy import special
 
 from dml4ssi.arrays import Floats
-from dml4ssi.data.features import Features
-from dml4ssi.data.log import CONTROL, OTHER, TREATED, Log
-from dml4ssi.data.order import by_market, lagged
-from dml4ssi.data.parts import Parts
 from dml4ssi.effects.aipw import Scored
 from dml4ssi.effects.diagnostics import Tally
 from dml4ssi.errors import InputError
@@ -19,6 +15,10 @@ from dml4ssi.inference.checks import ALARM
 from dml4ssi.inference.result import Check
 from dml4ssi.inference.spectrum import cosines
 from dml4ssi.inference.variance import Variance
+from dml4ssi.log.features import Features
+from dml4ssi.log.order import by_market, lagged
+from dml4ssi.log.parts import Parts
+from dml4ssi.log.rows import CONTROL, OTHER, TREATED, Log
 
 PAST = ("the previous row's treatment", "the previous row's outcome")
 SLIGHT_CORRELATION = 0.02

@@ -7,9 +7,6 @@ from typing import TypeVar
 import numpy as np
 
 from dml4ssi.arrays import Floats, Mask
-from dml4ssi.data.log import CONTROL, TREATED
-from dml4ssi.data.parts import Parts
-from dml4ssi.data.roles import Names, names
 from dml4ssi.effects.aipw import Problem, arm_score, unit_features
 from dml4ssi.effects.settings import Settings
 from dml4ssi.effects.summary import Context, plain_result
@@ -18,6 +15,9 @@ from dml4ssi.errors import InputError, require_choice
 from dml4ssi.inference.contrast import Arms
 from dml4ssi.inference.result import Result
 from dml4ssi.inference.variance import Method, Spread
+from dml4ssi.log.parts import Parts
+from dml4ssi.log.roles import Names, names
+from dml4ssi.log.rows import CONTROL, TREATED
 
 T = TypeVar("T")
 

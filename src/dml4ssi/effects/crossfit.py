@@ -8,16 +8,16 @@ import numpy as np
 from sklearn.base import is_classifier
 
 from dml4ssi.arrays import Floats, Ints, Mask, Rows
-from dml4ssi.data.features import Features, stack
-from dml4ssi.data.log import CONTROL, OTHER, TREATED
-from dml4ssi.data.order import compact
-from dml4ssi.data.parts import Parts
 from dml4ssi.effects.aipw import Problem
 from dml4ssi.effects.nuisances import Nuisances, fold_chunks
 from dml4ssi.effects.settings import Settings
 from dml4ssi.errors import InputError
 from dml4ssi.learn.folds import MOST_TRAINING_ROWS, Folds, training_cap
 from dml4ssi.learn.models import fit_model, wants_rows
+from dml4ssi.log.features import Features, stack
+from dml4ssi.log.order import compact
+from dml4ssi.log.parts import Parts
+from dml4ssi.log.rows import CONTROL, OTHER, TREATED
 from dml4ssi.progress import advance
 
 

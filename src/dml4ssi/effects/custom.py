@@ -7,11 +7,6 @@ from typing import Any, Unpack
 import numpy as np
 
 from dml4ssi.arrays import Floats, Ints, Rows
-from dml4ssi.data.handback import row_source
-from dml4ssi.data.log import Log
-from dml4ssi.data.parts import Held
-from dml4ssi.data.roles import Names, names
-from dml4ssi.data.table import Source
 from dml4ssi.effects import diagnostics
 from dml4ssi.effects.aipw import Problem
 from dml4ssi.effects.settings import Options, Settings
@@ -21,6 +16,11 @@ from dml4ssi.effects.survey import chosen_variance, even_bins, state_timing, sur
 from dml4ssi.errors import InputError
 from dml4ssi.inference.result import Result
 from dml4ssi.inference.variance import MOST_BINS
+from dml4ssi.log.parts import Held
+from dml4ssi.log.roles import Names, names
+from dml4ssi.log.rows import Log
+from dml4ssi.read.handback import row_source
+from dml4ssi.read.table import Source
 
 UNUSED = ("treated", "control", "segment", "outcome_learner", "cluster")
 

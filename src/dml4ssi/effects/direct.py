@@ -7,11 +7,6 @@ from typing import Any, Literal, Unpack, overload
 
 import numpy as np
 
-from dml4ssi.data.log import CONTROL, TREATED, Log
-from dml4ssi.data.order import compact
-from dml4ssi.data.parts import Held, Parts
-from dml4ssi.data.roles import Names
-from dml4ssi.data.table import Source
 from dml4ssi.effects import assignment, baselines, diagnostics
 from dml4ssi.effects.aipw import Change, Problem, Scored, unchanged, unit_features
 from dml4ssi.effects.crossfit import Propensity, Sample, fit_nuisances
@@ -24,6 +19,11 @@ from dml4ssi.effects.summary import Context, Sums, add_scores, conclude, gather
 from dml4ssi.effects.survey import chosen_variance, even_bins, state_timing, survey
 from dml4ssi.inference.result import Check, Result, Results
 from dml4ssi.inference.variance import MOST_BINS
+from dml4ssi.log.order import compact
+from dml4ssi.log.parts import Held, Parts
+from dml4ssi.log.roles import Names
+from dml4ssi.log.rows import CONTROL, TREATED, Log
+from dml4ssi.read.table import Source
 
 ESTIMATORS = ("dml", *baselines.NAIVE)
 

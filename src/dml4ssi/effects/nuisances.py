@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from dml4ssi.arrays import Floats, Ints, Rows
-from dml4ssi.data.features import Features
 from dml4ssi.effects.aipw import PIECE, Problem, Scored
-from dml4ssi.learn.boosted import Boosted
+from dml4ssi.learn.default.boosted import Boosted
 from dml4ssi.learn.folds import Folds
 from dml4ssi.learn.models import Model, model_note
+from dml4ssi.log.features import Features
 from dml4ssi.progress import advance
 
 

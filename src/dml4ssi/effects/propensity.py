@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from dml4ssi.arrays import Floats
-from dml4ssi.data.log import Log
 from dml4ssi.effects.aipw import unit_features
 from dml4ssi.effects.crossfit import Propensity
 from dml4ssi.errors import InputError, require_between
 from dml4ssi.learn.supplied import check_learner
+from dml4ssi.log.rows import Log
 
 Known = float | str | tuple[float | str, float | str] | None
 

@@ -12,14 +12,14 @@ from functools import partial
 import numpy as np
 
 from dml4ssi.arrays import Floats
-from dml4ssi.data.parts import Parts
 from dml4ssi.effects.aipw import Problem
 from dml4ssi.effects.nuisances import Nuisances
 from dml4ssi.effects.summary import Context, Sums
 from dml4ssi.inference.result import Check
-from dml4ssi.learn.boosted import Boosted
+from dml4ssi.learn.default.boosted import Boosted
 from dml4ssi.learn.folds import Folds
 from dml4ssi.learn.models import Model
+from dml4ssi.log.parts import Parts
 
 ROWS = 50_000
 MOST_MOVED = 2.0  # standard errors

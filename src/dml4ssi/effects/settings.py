@@ -8,11 +8,11 @@ from typing import Any, Literal, TypedDict
 
 import numpy as np
 
-from dml4ssi.data.roles import Roles
-from dml4ssi.data.table import Reading, Source
 from dml4ssi.errors import InputError, require_between, require_choice, require_whole, suggestion
 from dml4ssi.inference.variance import METHODS, Method
 from dml4ssi.learn.supplied import check_learner
+from dml4ssi.log.roles import Roles
+from dml4ssi.read.table import Reading, Source
 
 
 class Options(TypedDict, total=False):

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from dml4ssi.data.build import Vocabulary, build_log
-from dml4ssi.data.log import Log
-from dml4ssi.data.parts import Held, Parts
-from dml4ssi.data.roles import Names, Roles, names
-from dml4ssi.data.table import Source, Table, load_table
 from dml4ssi.effects.settings import Settings
 from dml4ssi.errors import InputError
+from dml4ssi.log.build import Vocabulary, build_log
+from dml4ssi.log.parts import Held, Parts
+from dml4ssi.log.roles import Names, Roles, names
+from dml4ssi.log.rows import Log
+from dml4ssi.read.table import Source, Table, load_table
 
 
 @dataclass(frozen=True)

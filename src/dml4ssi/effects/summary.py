@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 
 from dml4ssi.arrays import Floats, Mask
-from dml4ssi.data.log import Log
-from dml4ssi.data.parts import Held, Parts, add_up
 from dml4ssi.effects import diagnostics
 from dml4ssi.effects.aipw import Scored
 from dml4ssi.effects.settings import Settings
@@ -22,6 +20,8 @@ from dml4ssi.inference.result import Check, Estimate, Result, Results, adjust_ou
 from dml4ssi.inference.spectrum import cosines
 from dml4ssi.inference.variance import Spread, Variance
 from dml4ssi.learn.folds import Folds
+from dml4ssi.log.parts import Held, Parts, add_up
+from dml4ssi.log.rows import Log
 
 ALL = ("all", "")
 FEWEST_SEGMENT_ROWS = 10

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from dml4ssi.arrays import Floats, Ints
-from dml4ssi.data.parts import Parts, add_up
 from dml4ssi.effects.aipw import Problem
 from dml4ssi.effects.settings import Settings
 from dml4ssi.errors import InputError
 from dml4ssi.inference.spectrum import cosines, independent_stretches
 from dml4ssi.inference.variance import MOST_BINS, Method, Variance, dof_limit
 from dml4ssi.learn.folds import Folds, choose_folds, memory_gap
+from dml4ssi.log.parts import Parts, add_up
 
 FEWEST_ROWS = 10
 PLOT_POINTS = 200

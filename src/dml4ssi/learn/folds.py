@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dml4ssi.arrays import Ints, Mask
-from dml4ssi.data.order import scramble
 from dml4ssi.errors import InputError
+from dml4ssi.log.order import scramble
 
 LARGE_LOG = 20_000
 MOST_TRAINING_ROWS = 2_000_000

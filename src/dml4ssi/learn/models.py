@@ -3,9 +3,9 @@
 from typing import Any, Protocol
 
 from dml4ssi.arrays import Floats
-from dml4ssi.data.features import Features
-from dml4ssi.learn.boosted import Boosted, fit_boosted
+from dml4ssi.learn.default.boosted import Boosted, fit_boosted
 from dml4ssi.learn.supplied import FORM_NOTES, Supplied, fit_supplied
+from dml4ssi.log.features import Features
 
 
 class Model(Protocol):

@@ -10,8 +10,8 @@ import pandas as pd
 from sklearn.base import clone, is_classifier
 
 from dml4ssi.arrays import Floats
-from dml4ssi.data.features import Features
 from dml4ssi.errors import InputError
+from dml4ssi.log.features import Features
 
 # What a learner is given: first the columns as they are; if it rejects those, with gaps filled;
 # then with categories as indicators too.

@@ -8,9 +8,6 @@ from typing import Any
 import numpy as np
 
 from dml4ssi.arrays import Ints
-from dml4ssi.data.log import Log
-from dml4ssi.data.order import compact
-from dml4ssi.data.parts import Held, Parts
 from dml4ssi.design.blocks import positions
 from dml4ssi.design.boundaries import observed_blocks, runs_of
 from dml4ssi.design.experiment import Experiment
@@ -30,6 +27,9 @@ from dml4ssi.effects.switchback.windows import Trail, overlaps, window_features
 from dml4ssi.errors import InputError
 from dml4ssi.inference.result import Result
 from dml4ssi.inference.variance import MOST_BINS, Variance, dof_limit
+from dml4ssi.log.order import compact
+from dml4ssi.log.parts import Held, Parts
+from dml4ssi.log.rows import Log
 
 
 def block_bins(experiment: Experiment) -> Ints:

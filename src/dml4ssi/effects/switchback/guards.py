@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from dml4ssi.arrays import Floats, Ints
-from dml4ssi.data.log import CONTROL, TREATED, UNKNOWN
 from dml4ssi.design.experiment import Experiment
 from dml4ssi.design.spans import DAY
 from dml4ssi.effects.aipw import Scored
@@ -16,6 +15,7 @@ from dml4ssi.errors import InputError
 from dml4ssi.inference.checks import ALARM
 from dml4ssi.inference.result import Check
 from dml4ssi.inference.variance import Variance
+from dml4ssi.log.rows import CONTROL, TREATED, UNKNOWN
 
 REFUSED_PERIODS = 6
 FEWEST_PERIODS = 16

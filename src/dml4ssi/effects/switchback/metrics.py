@@ -6,8 +6,6 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from dml4ssi.data.log import Log
-from dml4ssi.data.parts import Held
 from dml4ssi.design.spans import Length, parse_span
 from dml4ssi.effects.summary import adjusted
 from dml4ssi.effects.switchback import guards
@@ -16,6 +14,8 @@ from dml4ssi.effects.switchback.totals import COUNT, cell_logs
 from dml4ssi.errors import InputError, require_choice
 from dml4ssi.inference.contrast import SURE_BASELINE, estimate
 from dml4ssi.inference.result import Estimate, Result
+from dml4ssi.log.parts import Held
+from dml4ssi.log.rows import Log
 
 MetricName = Literal["mean", "total", "count", "ratio"]
 

@@ -18,17 +18,17 @@ from typing import Any
 import numpy as np
 
 from dml4ssi.arrays import Floats, Ints
-from dml4ssi.data.features import Features
-from dml4ssi.data.log import TREATED
-from dml4ssi.data.parts import Parts, group_sums
 from dml4ssi.design.blocks import Blocks
 from dml4ssi.design.boundaries import changes
 from dml4ssi.design.experiment import Experiment
 from dml4ssi.design.spans import DAY, HOUR
 from dml4ssi.effects.aipw import Scored
-from dml4ssi.learn.additive import fit_additive
-from dml4ssi.learn.boosted import one_blas_thread
+from dml4ssi.learn.default.additive import fit_additive
+from dml4ssi.learn.default.boosted import one_blas_thread
 from dml4ssi.learn.folds import Folds
+from dml4ssi.log.features import Features
+from dml4ssi.log.parts import Parts, group_sums
+from dml4ssi.log.rows import TREATED
 
 ENDINGS = (1, 4, 16)  # the whole of a block, its last quarter and its last sixteenth
 MOST_CELLS = 10_000

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from dml4ssi.arrays import Floats, Ints
-from dml4ssi.data.features import Features
-from dml4ssi.data.log import Log
-from dml4ssi.data.parts import Parts, group_sums
 from dml4ssi.design.blocks import positions
 from dml4ssi.design.experiment import Experiment
+from dml4ssi.log.features import Features
+from dml4ssi.log.parts import Parts, group_sums
+from dml4ssi.log.rows import Log
 
 COUNT = ""  # the outcome that is 1 in every row
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from dml4ssi.arrays import Floats, Ints, Rows
-from dml4ssi.data.features import Features, unused_name
-from dml4ssi.data.log import CONTROL, TREATED, Log
-from dml4ssi.data.order import by_market
 from dml4ssi.design.blocks import Blocks, positions
 from dml4ssi.design.exposure import treated_length
 from dml4ssi.design.spans import DAY, HOUR, WEEK
 from dml4ssi.effects.aipw import unit_features
+from dml4ssi.log.features import Features, unused_name
+from dml4ssi.log.order import by_market
+from dml4ssi.log.rows import CONTROL, TREATED, Log
 
 MOST_LAGS = 8
 MOST_LAGGED_COLUMNS = 16

@@ -1,0 +1,204 @@
+"""Time, memory and accuracy beside the peers: `python -m studies.benchmark [SECTION ...]`.
+
+Each measurement runs in a fresh process, after its imports. Sections: doubleml, cupac, scaling,
+startup, cluster. The tables go to docs/performance.md.
+"""
+
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import psutil
+
+import dml4ssi as ssi
+from evidence import peers, worlds
+from evidence.tables import markdown, publish, run_sections
+
+PAGE = "performance.md"
+PAPER = ssi.world("paper-direct")
+ORDERS = ssi.world("marketplace", markets=20)
+
+
+def watched(work, processes):
+    """The result, the seconds taken, and the most memory that any of the processes held."""
+    peak, done = [0], threading.Event()
+
+    def watch():
+        while not done.wait(0.01):
+            peak[0] = max(peak[0], *(process.memory_info().rss for process in processes))
+
+    watcher, start = threading.Thread(target=watch), time.perf_counter()
+    watcher.start()
+    try:
+        return work(), time.perf_counter() - start, peak[0]
+    finally:
+        done.set()
+        watcher.join()
+
+
+def _measure(prepare, *arguments):
+    prepare(*arguments, warm_up=True)()
+    work, process = prepare(*arguments), psutil.Process()
+    before = process.memory_info().rss
+    result, seconds, peak = watched(work, [process])
+    return result, seconds, (peak - before) / 1e6
+
+
+def measure(prepare, *arguments, repeats=1):
+    """The result, seconds and extra megabytes of the median run."""
+    runs = []
+    for _ in range(repeats):
+        with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
+            runs.append(pool.submit(_measure, prepare, *arguments).result())
+    return sorted(runs, key=lambda run: run[1])[repeats // 2]
+
+
+def _direct(who, n, warm_up=False):
+    frame = PAPER.simulate(2000 if warm_up else n).to_pandas()
+    if who == "DoubleML":
+        return partial(peers.doubleml_scores, frame)
+    options = {} if who == "defaults" else {**peers.lightgbm_learners(), "folds": 5}
+    return lambda: ssi.direct_effect(frame, **PAPER.arguments, **options).scores
+
+
+def doubleml():
+    rows = []
+    for n in (100_000, 1_000_000):
+        truth, theirs = worlds.oracle_scores(PAPER.simulate(n)), None
+        for who in ("DoubleML", "defaults", "DoubleML's learners and five folds"):
+            scores, seconds, memory = measure(
+                _direct, who, n, repeats=3 if who == "defaults" else 1
+            )
+            theirs, distance = theirs or seconds, np.sqrt(np.mean((scores - truth) ** 2))
+            name = who if who == "DoubleML" else f"dml4ssi, {who}"
+            figures = (
+                f"{seconds:.2f}",
+                f"{theirs / seconds:.1f}",
+                f"{memory:.0f}",
+                f"{distance:.3f}",
+            )
+            rows.append([f"{n:,}", name, *figures])
+    header = ["rows", "method", "seconds", "times faster", "extra MB", "distance from true scores"]
+    publish(PAGE, "doubleml", markdown(header, rows))
+
+
+def _global(who, warm_up=False):
+    log, history = (ORDERS.simulate(20_000 if warm_up else 1_000_000, seed) for seed in (0, 1))
+    if who != "dml4ssi":
+        return partial(peers.clustered_ols, log, history, peers.SAME + peers.EARLIER)
+
+    def ours():
+        result = ssi.global_effect(log, **ORDERS.arguments)
+        return result.estimate, result.ci_lower, result.ci_upper
+
+    return ours
+
+
+def cupac():
+    rows = []
+    for who in ("cluster-experiments with CUPAC", "dml4ssi"):
+        (estimate, lower, upper), seconds, memory = measure(_global, who, repeats=3)
+        rows.append(
+            [who, f"{seconds:.2f}", f"{memory:.0f}", f"{estimate:.3f}", f"{upper - lower:.3f}"]
+        )
+    header = ["method", "seconds", "extra MB", "estimate (truth −1)", "interval's width"]
+    publish(PAGE, "cupac", markdown(header, rows))
+
+
+def _from_file(effect, path, arguments, warm_up=False):
+    source = pl.scan_parquet(path).head(100_000).collect() if warm_up else path
+    return lambda: getattr(ssi, effect)(source, **arguments).estimate
+
+
+def scaling():
+    long_blocks = worlds.shocked(2000)
+    cases = [("direct_effect", "paper's model", PAPER, n, {}) for n in (10**6, 10**7)]
+    cases += [("global_effect", "20 markets", ORDERS, n, {}) for n in (10**6, 10**7)]
+    cases += [
+        ("global_effect", f"carryover {m:,} rows", long_blocks, 10**6, {"carryover": m})
+        for m in (10, 1000)
+    ]
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "log.parquet"
+        for effect, name, world, n, options in cases:
+            log = world.simulate(n)
+            log.write_parquet(path)
+            used, log = 8 * log.height * (log.width - (world is long_blocks)) / 1e6, None
+            _, seconds, memory = measure(_from_file, effect, path, {**world.arguments, **options})
+            figures = f"{seconds:.1f}", f"{memory:.0f}", f"{memory / used:.1f}"
+            rows.append([f"`{effect}`, {name}", f"{n:,}", *figures])
+    header = ["analysis", "rows", "seconds", "peak MB", "times the columns used"]
+    publish(PAGE, "scaling", markdown(header, rows))
+
+
+def startup():
+    commands = {
+        "`dml4ssi --help`": [Path(sys.executable).with_name("dml4ssi"), "--help"],
+        "`import doubleml`": [sys.executable, "-c", "import doubleml"],
+    }
+    rows = []
+    for name, command in commands.items():
+        run = partial(subprocess.run, command, check=True, capture_output=True)
+        rows.append(
+            [name, f"{np.median([watched(run, [psutil.Process()])[1] for _ in range(5)]):.2f}"]
+        )
+    publish(PAGE, "startup", markdown(["command", "seconds"], rows))
+
+
+def cluster(files=30):
+    """30 million rows on two workers of 2 GB, in files that are not in time order."""
+    from distributed import Client, LocalCluster
+
+    def paper(i):
+        return PAPER.simulate(10**6, i).with_columns(t=pl.int_range(10**6) + i * 10**6)
+
+    def orders(i):
+        day = ssi.world("marketplace", markets=20, days=1).simulate(10**6, i)
+        return day.with_columns(pl.col("at") + pl.duration(days=i))
+
+    def scattered(i):
+        return paper(i).with_columns(t=pl.int_range(10**6) * files + i).drop("h")
+
+    direct = {**PAPER.arguments, "time": "t"}
+    cases = [
+        ("`direct_effect`, a file for each period", ssi.direct_effect, paper, direct, 4),
+        (
+            "`direct_effect`, each file spans all time",
+            ssi.direct_effect,
+            scattered,
+            {**direct, "state": None},
+            4,
+        ),
+        ("`global_effect`, a file for each day", ssi.global_effect, orders, ORDERS.arguments, -1),
+    ]
+    options = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "2GB"}
+    rows = []
+    for name, effect, draw, arguments, truth in cases:
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            LocalCluster(host="127.0.0.1", dashboard_address="127.0.0.1:0", **options) as local,
+            Client(local) as client,
+        ):
+            for name_of_file, i in enumerate(np.random.default_rng(0).permutation(files)):
+                draw(int(i)).write_parquet(Path(folder) / f"{name_of_file}.parquet")
+            workers = [psutil.Process(nanny.pid) for nanny in local.workers.values()]
+            result, seconds, peak = watched(
+                partial(effect, folder, **arguments, cluster=client), workers
+            )
+        interval = f"{result.estimate:.4f} ± {result.ci_upper - result.estimate:.4f}"
+        rows.append([name, f"{result.n:,}", f"{seconds:.0f}", f"{peak / 1e6:.0f}", interval, truth])
+    header = ["analysis", "rows", "seconds", "a worker's peak MB", "estimate", "truth"]
+    publish(PAGE, "cluster", markdown(header, rows))
+
+
+if __name__ == "__main__":
+    run_sections(doubleml, cupac, scaling, startup, cluster)

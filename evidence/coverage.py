@@ -1,0 +1,23 @@
+"""Every table of docs/coverage.md: `python -m studies.coverage [SECTION ...]`.
+
+Finished trials are kept in build/evidence. Delete that folder after a change to the estimators.
+"""
+
+from evidence import checks, direct, long_run, switchbacks
+from evidence.tables import run_sections
+
+if __name__ == "__main__":
+    run_sections(
+        direct.core,
+        direct.hard,
+        direct.oracle,
+        direct.confounded,
+        direct.zones,
+        switchbacks.markets,
+        switchbacks.beside_peers,
+        switchbacks.power,
+        long_run.launch,
+        long_run.rivals,
+        long_run.robustness,
+        checks.checks,
+    )

@@ -1,0 +1,1 @@
+"""The validated, time-sorted log, its columns' roles, and its parts."""

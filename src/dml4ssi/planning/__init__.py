@@ -1,0 +1,1 @@
+"""Before a switchback runs: its power, and its schedule."""

@@ -1,0 +1,95 @@
+"""Telling a file's format from its first bytes, and handing it to the right reader."""
+
+import lzma
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import polars as pl
+
+from dml4ssi.errors import InputError
+from dml4ssi.read import limits
+from dml4ssi.read.files import File, decompressed, partition_values
+from dml4ssi.read.formats.columnar import count_rows, read_columnar
+from dml4ssi.read.formats.decode import find_encoding, open_text
+from dml4ssi.read.formats.delimited import read_delimited
+from dml4ssi.read.formats.records import read_records
+from dml4ssi.read.formats.workbook import read_workbook
+from dml4ssi.read.names import Wanted, fold
+from dml4ssi.read.options import Part, Reading
+
+_COLUMNAR = (b"PAR1\x15", b"ARROW1\0")
+_WORKBOOK = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+# An object or an array of them. A comment above it is for the JSON reader to refuse.
+_JSON = re.compile(r'(?:(?:#|//|```).*\n)*[\s\ufeff\x1e]*(\[\s*)?\{\s*["}]')
+_SAMPLE = 1 << 22
+
+
+@contextmanager
+def blaming(name: str) -> Iterator[None]:
+    """Name the file in any refusal, and turn the faults of a damaged file into refusals."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name!r}: {error}") from error.__cause__
+    except (
+        OSError,
+        EOFError,
+        UnicodeError,
+        zlib.error,
+        lzma.LZMAError,
+        pl.exceptions.PolarsError,
+        pl.exceptions.PanicException,
+    ) as error:
+        cause = getattr(error, "strerror", None) or (
+            f"it is damaged or cut short ({str(error).partition(chr(10))[0][:200]!r})"
+        )
+        raise InputError(f"Cannot read {name!r}: {cause}.") from error
+
+
+def read_file(file: File, wanted: Wanted, reading: Reading) -> Part:
+    """The wanted columns of one file, with those that its `key=value` folders supply."""
+    folders = partition_values(file.content) if isinstance(file.content, Path) else {}
+    values = {fold(key): value for key, value in folders.items()}
+    supplied = tuple(name for name in wanted.names if fold(name) in values)
+    required = tuple(name for name in wanted.required if name not in supplied)
+    part = _read(file, Wanted(required, wanted.optional + supplied), reading)
+    added = [
+        pl.lit(values[fold(name)], pl.String).alias(name)
+        for name in supplied
+        if name not in part.frame
+    ]
+    return replace(part, frame=part.frame.with_columns(added)) if added else part
+
+
+def bytes_per_column(file: File) -> float:
+    """Roughly the memory that one column needs, from metadata or the first few megabytes."""
+    head = file.head(8)
+    if head.startswith(_COLUMNAR):
+        return count_rows(file) * limits.BYTES_PER_TYPED_VALUE
+    if head.startswith(_WORKBOOK):  # a sheet holds a million rows at most
+        return 0
+    with file.open_raw() as raw, decompressed(raw) as stream:
+        sample = stream.read(_SAMPLE)
+        share = raw.tell() / max(file.size, 1)
+    lines = sample.count(b"\n") or sample.count(b"\r")
+    return lines / share * limits.BYTES_PER_TEXT_VALUE if share else 0
+
+
+def _read(file: File, wanted: Wanted, reading: Reading) -> Part:
+    head = file.head(8)
+    if head.startswith(_COLUMNAR):
+        return Part(read_columnar(file, wanted))
+    if head.startswith(_WORKBOOK):
+        return read_workbook(file, wanted, reading.sheet)
+    encoding, notes = find_encoding(file, reading.encoding, wanted.names)
+    with open_text(file, encoding) as text:
+        start = _JSON.match(text.read(4096))
+    if start:
+        part = read_records(file, wanted, encoding, array=bool(start[1]))
+    else:
+        part = read_delimited(file, wanted, encoding, reading.separator)
+    return replace(part, notes=(*notes, *part.notes))

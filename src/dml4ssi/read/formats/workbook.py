@@ -1,0 +1,90 @@
+"""Excel workbooks."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import polars as pl
+
+from dml4ssi.errors import InputError, suggestion
+from dml4ssi.read.files import File
+from dml4ssi.read.formats.header import SEARCHED_ROWS, header_row, is_blank, skip_notes
+from dml4ssi.read.names import Wanted, listing
+from dml4ssi.read.options import Part
+
+if TYPE_CHECKING:
+    from fastexcel import ExcelReader
+
+
+def read_workbook(file: File, wanted: Wanted, sheet: str | None) -> Part:
+    """The wanted columns of the named sheet, or of the one sheet that has them."""
+    import fastexcel
+
+    try:
+        with file.open() as stream:
+            book = fastexcel.read_excel(stream.read())
+        return _read_sheet(book, wanted, sheet)
+    except fastexcel.FastExcelError as error:
+        raise InputError(
+            f"This is not a readable Excel workbook ({str(error).splitlines()[0]!r}). "
+            "Unpack it if it is a zip archive, or save it again as xlsx or CSV."
+        ) from error
+
+
+def _read_sheet(book: "ExcelReader", wanted: Wanted, given: str | None) -> Part:
+    if given is not None and given not in book.sheet_names:
+        raise InputError(
+            f"There is no sheet {given!r}.{suggestion(str(given), book.sheet_names)} "
+            f"The sheets are {listing(book.sheet_names)}."
+        )
+    names = book.sheet_names if given is None else [given]
+    tops = {name: _cells(book, name, SEARCHED_ROWS).rows() for name in names}
+    name = _choose(tops, wanted)
+    top = tops[name]
+    at = header_row(top, wanted)
+    positions = wanted.positions([cell.strip() for cell in top[at]])
+    text = _cells(book, name).slice(at + 1)
+    frame = pl.DataFrame(schema=dict.fromkeys(positions, pl.String))
+    if text.height:
+        load = partial(book.load_sheet, name, header_row=None, skip_rows=at + 1)
+        typed = load(schema_sample_rows=None).to_polars()
+        exact = load(dtypes="float").to_polars()
+        frame = pl.DataFrame(
+            {key: _column(text[:, i], typed[:, i], exact[:, i]) for key, i in positions.items()}
+        )
+    filled = text.select(pl.any_horizontal(pl.all().str.strip_chars() != "")).to_series()
+    notes = skip_notes(top[:at], int((~filled).sum()))
+    if len(names) > 1:
+        notes.insert(0, f"Read the sheet {name!r}, the only one with these columns.")
+    lines = np.flatnonzero(filled.to_numpy()) + at + 2
+    return Part(frame.filter(filled), tuple(notes), lines)
+
+
+def _cells(book: "ExcelReader", sheet: str, rows: int | None = None) -> pl.DataFrame:
+    loaded = book.load_sheet(sheet, header_row=None, skip_rows=0, n_rows=rows, dtypes="string")
+    return loaded.to_polars().fill_null("")
+
+
+def _column(text: pl.Series, typed: pl.Series, exact: pl.Series) -> pl.Series:
+    """The typed column. Text where cells differ in type, or typing lost one such as "NA"."""
+    lost = typed.is_null() & (text.str.strip_chars() != "")
+    if typed.dtype != pl.String and not lost.any():
+        return typed
+    rounded = (text.cast(pl.Float64, strict=False) != exact).fill_null(False)
+    return exact.cast(pl.String).zip_with(rounded, text)
+
+
+def _choose(tops: dict[str, list[tuple[str, ...]]], wanted: Wanted) -> str:
+    scores = {
+        name: wanted.score(rows[header_row(rows, wanted)])
+        for name, rows in tops.items()
+        if not all(map(is_blank, rows))
+    }
+    if not scores:
+        raise InputError("The sheet is empty.")
+    best = [name for name, score in scores.items() if score == max(scores.values())]
+    if len(best) > 1 and scores[best[0]] >= len(wanted.required):
+        raise InputError(
+            f"The sheets {listing(best)} all have these columns. Choose one with sheet= (--sheet)."
+        )
+    return best[0]

@@ -1,0 +1,170 @@
+"""Dates and timestamps written as text."""
+
+import polars as pl
+
+from dml4ssi.errors import InputError
+from dml4ssi.read.options import option
+from dml4ssi.read.parse.text import is_missing
+from dml4ssi.read.parse.values import GLANCE, first_of, refusal, strays
+from dml4ssi.read.table import Table
+
+_MONTHS = (
+    *("january", "february", "march", "april", "may", "june", "july", "august"),
+    *("september", "october", "november", "december"),
+)
+_MONTH_NUMBERS = {m[:size]: i for i, m in enumerate(_MONTHS, 1) for size in (3, 4, 9)}
+_MONTH = f"(?:{'|'.join(_MONTH_NUMBERS)})"
+_ISO_FORMATS = ("%Y-%m-%d %H:%M:%S%.f", "%Y-%m-%dT%H:%M:%S%.f", "%Y-%m-%d %H:%M", "%Y-%m-%d")
+_ISO = r"^[0-9]{4}-[0-9]{2}-[0-9]{2}(?:[ T][0-9]{2}:[0-9]{2}(?::[0-5][0-9](?:\.[0-9]{1,9})?)?)?$"
+
+# Respellings that leave a date as three numbers, of which a four-digit first one is the year.
+_RESPELLINGS = (
+    (r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+", ""),
+    (r"^([0-9]{4})([0-9]{2})([0-9]{2})[t ]?([0-9]{2})([0-9]{2})([0-9]{2})", "$1-$2-$3 $4:$5:$6"),
+    (r"^([0-9]{4})([0-9]{2})([0-9]{2})($|[t ])", "$1-$2-$3$4"),
+    (r"^([0-9]{4})\s*[年년]\s*([0-9]+)\s*[月월]\s*([0-9]+)\s*[日일]\s*", "$1-$2-$3 "),
+    (r"^([0-9]{4}-[0-9]{2})$", "$1-01"),
+    (r"([0-9])(?:st|nd|rd|th)\b", "$1"),
+    (rf"^({_MONTH}) +([0-9]+) ([0-9:]+) ([0-9]{{4}})$", "$2 $1 $4 $3"),
+    (rf"^({_MONTH})[ ./-]+([0-9]{{1,2}})\b", "$2 $1"),
+)
+_DATE = rf"(?<a>[0-9]{{1,4}})(?:[./-] ?(?<b>[0-9]{{1,2}})[./-] ?|[ ./-]*(?<name>{_MONTH})[ ,./-]*)"
+_TIME = (
+    r"(?<hour>[0-9]{1,2})(?:[:.h](?<minute>[0-9]{2})"
+    r"(?:[:.](?<second>[0-9]{2})(?:[.,](?<fraction>[0-9]+))?)?)?\s*(?:(?<half>[ap])\.?m\.?)?"
+)
+_ZONE = r"(?<utc>z|utc|gmt)?\s*(?:(?<sign>[+-])(?<east>[0-9]{1,2}):?(?<east_minute>[0-5][0-9])?)?"
+_STAMP = rf"^{_DATE}(?<c>[0-9]{{1,4}})\.?(?:(?:t|_|,?\s+(?:at )?){_TIME}\s*{_ZONE})?\s*$"
+_ORDERS = {"dmy": "cba", "mdy": "cab", "ymd": "abc"}  # the fields that hold year, month and day
+
+
+def looks_like_dates(text: pl.Series) -> bool:
+    """Whether most of the first values are dates with a full year, or with a time of day."""
+    first = text.drop_nulls().head(GLANCE)
+    shape = r"[0-9]{4}[-/.年]|[-/. ][0-9]{4}|[0-9]:[0-9]{2}|^[0-9]+/[0-9]+/[0-9]{2}$|T[0-9]{6}"
+    if not first.str.contains(shape).any():
+        return False
+    first = first.filter(~is_missing(first))
+    return _fields(first)["a"].count() > len(first) / 2
+
+
+def parse_dates(table: Table, text: pl.Series) -> tuple[pl.Series, pl.Series]:
+    """The wall clock as written, and its offset from UTC in microseconds, null where not given."""
+    if (quick := _parse_iso(text)) is not None:
+        return quick
+    fields = _fields(text)
+    wall = _wall_clock(table, text, fields)
+    if (bad := strays(text, wall)).any():
+        order = table.reading.date_order
+        raise refusal(
+            table,
+            text,
+            bad,
+            "a date or time" + (f" in the order {order}" if order else ""),
+            "Write times like 2026-03-10 06:31:00 or 2026-03-10T06:31:00+01:00.",
+        )
+    return wall, fields.select(_offset()).to_series()
+
+
+def _parse_iso(text: pl.Series) -> tuple[pl.Series, pl.Series] | None:
+    """The quick way, for a column that keeps to one ISO 8601 form."""
+    first = text.drop_nulls().head(1)
+    zone = first.str.extract(r":[0-9.]+(Z| UTC|[+-][0-9]{2}:[0-9]{2})$").first()
+    offset = pl.Series(dtype=pl.Int64).extend_constant(None, len(text))
+    if isinstance(zone, str):
+        endings = text.str.tail(len(zone))
+        seen = endings.unique().drop_nulls()
+        if not seen.str.contains(r"^(?:Z| UTC|[+-](?:0[0-9]|1[0-4]):[0-5][0-9])$").all():
+            return None
+        east = _fields("2000-01-01 00:00" + seen).select(_offset()).to_series()
+        offset = endings.replace_strict(seen, east, return_dtype=pl.Int64)
+        text = text.str.head(-len(zone))
+    if not text.str.contains(_ISO).all():
+        return None
+    for form in _ISO_FORMATS:
+        if text.drop_nulls().head(1).str.to_datetime(form, strict=False).count():
+            wall = text.str.to_datetime(form, time_unit="us", strict=False, cache=False)
+            return (wall, offset) if wall.count() == text.count() else None
+    return None
+
+
+def _fields(text: pl.Series) -> pl.DataFrame:
+    """The parts of each timestamp as text. All are null where the value is not a timestamp."""
+    tidy = text.str.to_lowercase()
+    for pattern, replacement in _RESPELLINGS:
+        if tidy.str.contains(pattern).any():
+            tidy = tidy.str.replace(pattern, replacement)
+    return tidy.str.extract_groups(_STAMP).struct.unnest()
+
+
+def _number(field: str) -> pl.Expr:
+    return pl.col(field).cast(pl.Int64)
+
+
+def _date(order: str) -> pl.Expr:
+    """Dates under one order. A four-digit year in front, or a month's name, overrules it."""
+
+    def pick(part: int) -> pl.Expr:
+        named = "ymd" if order == "ymd" else "dmy"
+        return (
+            pl.when(pl.col("a").str.len_bytes() == 4)
+            .then(_ORDERS["ymd"][part])
+            .when(pl.col("name").is_not_null())
+            .then(_ORDERS[named][part])
+            .otherwise(_ORDERS[order][part])
+        )
+
+    year = pick(0)
+    century = pl.when(year.cast(pl.Int64) < 69).then(pl.lit("20")).otherwise(pl.lit("19"))
+    size = year.str.len_bytes()
+    full = pl.when(size == 4).then(year).when(size == 2).then(century + year)
+    written = pl.concat_str(full, pick(1), pick(2), separator="-")
+    return written.str.to_date("%Y-%m-%d", strict=False).alias(order)
+
+
+def _time_of_day() -> pl.Expr:
+    """Microseconds since midnight, null where the clock shows no such time."""
+    hour, minute, second = (_number(part).fill_null(0) for part in ("hour", "minute", "second"))
+    fraction = pl.col("fraction").str.pad_end(6, "0").str.head(6).cast(pl.Int64).fill_null(0)
+    half = pl.col("half")
+    hours = pl.when(half.is_null()).then(hour).when(hour <= 12)
+    clock = hours.then(hour % 12 + (half == "p").cast(pl.Int64) * 12)
+    total = ((clock * 60 + minute) * 60 + second) * 1_000_000 + fraction
+    return pl.when((minute < 60) & (second <= 60) & (total <= 86_400_000_000)).then(total)
+
+
+def _offset() -> pl.Expr:
+    minutes = _number("east") * 60 + _number("east_minute").fill_null(0)
+    signed = pl.when(pl.col("sign") == "-").then(-minutes).otherwise(minutes)
+    return signed.fill_null(pl.when(pl.col("utc").is_not_null()).then(0)) * 60_000_000
+
+
+def _wall_clock(table: Table, text: pl.Series, fields: pl.DataFrame) -> pl.Series:
+    month = pl.col("name").replace_strict(_MONTH_NUMBERS, default=None, return_dtype=pl.Int64)
+    fields = fields.with_columns(pl.col("b").fill_null(month.cast(pl.String)))
+    key = ["a", "b", "c", "name"]
+    given = table.reading.date_order
+    orders = [given] if given else list(_ORDERS)
+    if not given and fields["name"].count() == fields["a"].count():
+        orders = ["dmy"]
+    days = fields.select(key).unique().with_columns(map(_date, orders))
+    rows = fields.join(days, on=key, how="left", nulls_equal=True, maintain_order="left")
+    day = pl.lit(_settle(table, text, rows.select(orders))).cast(pl.Datetime("us"))
+    real = _number("east").fill_null(0) <= 14
+    stamp = pl.when(real).then(day + pl.duration(microseconds=_time_of_day()))
+    return rows.select(stamp).to_series()
+
+
+def _settle(table: Table, text: pl.Series, readings: pl.DataFrame) -> pl.Series:
+    """The order under which most dates exist. Refuse if another fits as well but differs."""
+    best, *rivals = sorted(readings.iter_columns(), key=pl.Series.null_count)
+    for rival in rivals:
+        differs = (rival != best).fill_null(False)
+        if rival.null_count() == best.null_count() and differs.any():
+            row = int(differs.arg_true()[0])
+            raise InputError(
+                f"Column {text.name!r} is ambiguous: {first_of(table, text, differs)} may be "
+                f"{best[row]} or {rival[row]}. Pass {option('date_order', best.name)} or "
+                f"{option('date_order', rival.name)}."
+            )
+    return best

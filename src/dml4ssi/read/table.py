@@ -1,0 +1,170 @@
+"""One entry point for every kind of log: frames, files, folders and standard input."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import polars as pl
+
+from dml4ssi.arrays import Ints
+from dml4ssi.errors import InputError
+from dml4ssi.read import limits
+from dml4ssi.read.files import File, find_files, is_path, list_files, open_file
+from dml4ssi.read.formats.detect import blaming, bytes_per_column, read_file
+from dml4ssi.read.frames import select_columns
+from dml4ssi.read.names import Wanted, listing, match_columns
+from dml4ssi.read.options import DETECT, Part, Reading, counted, option
+from dml4ssi.read.parse.text import as_text
+
+__all__ = ["Reading", "Source", "Table", "list_files", "load_table", "match_columns"]
+
+# A pandas, Polars or Arrow table, a mapping of arrays, a path, folder, pattern or list of them,
+# or "-" for standard input.
+Source: TypeAlias = Any
+
+MAX_NOTES = 10
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The file that a run of rows came from."""
+
+    name: str
+    height: int
+    lines: Ints | None
+
+
+@dataclass(frozen=True)
+class Table:
+    """The wanted columns as they were stored, under the caller's names and in stored order."""
+
+    frame: pl.DataFrame
+    reading: Reading = DETECT
+    notes: tuple[str, ...] = ()
+    origins: tuple[Origin, ...] = ()
+    decimal_hint: str | None = None
+
+    def where(self, row: int) -> str:
+        """Where a person finds the row with this 0-based position."""
+        rest = int(row)
+        for origin in self.origins:
+            if rest < origin.height:
+                place = f"row {rest + 1}" if origin.lines is None else f"line {origin.lines[rest]}"
+                name = origin.name if origin.name.isprintable() else repr(origin.name)
+                return f"row {row + 1} ({place} of {name})"
+            rest -= origin.height
+        return f"row {row + 1}"
+
+    def column(self, name: str) -> pl.Series:
+        """One column, by the name under which it was asked for."""
+        if name not in self.frame:
+            return self.frame[match_columns([name], self.frame.columns)[name]].alias(name)
+        return self.frame.get_column(name)
+
+
+def load_table(
+    source: Source,
+    columns: Sequence[str],
+    reading: Reading = DETECT,
+    optional: Sequence[str] = (),
+) -> Table:
+    """Read the columns, and the optional ones that are present. The source is never changed."""
+    wanted = Wanted(tuple(columns), tuple(optional))
+    for name in wanted.required + wanted.optional:
+        if not isinstance(name, str):
+            raise InputError(f"A column is named by a string, not by {name!r:.60}.")
+    limits.require_columns(len(wanted.names))
+    if isinstance(source, Table):
+        frame = select_columns(source.frame, wanted)
+        return replace(
+            source, frame=frame, reading=source.reading if reading == DETECT else reading
+        )
+    if is_path(source):
+        return _load_files(source, wanted, reading)
+    return Table(select_columns(source, wanted), reading)
+
+
+def _load_files(source: Source, wanted: Wanted, reading: Reading) -> Table:
+    paths, skipped = find_files(source)
+    files = []
+    for path in paths:
+        with blaming(str(path)):
+            files.append(open_file(path))
+    _require_room(files, len(wanted.required))
+    parts = {}
+    for file in files:
+        with blaming(file.name):
+            parts[file.name] = read_file(file, wanted, reading)
+    if not any(part.frame.height for part in parts.values()):
+        raise InputError(f"There are column names but no rows in {listing(parts, 3)}.")
+    return Table(
+        _stack({name: part.frame for name, part in parts.items() if part.frame.height}, wanted),
+        reading,
+        _notes(parts, skipped),
+        tuple(Origin(name, part.frame.height, part.lines) for name, part in parts.items()),
+        reading.decimal or _shared_mark(parts),
+    )
+
+
+def _require_room(files: list[File], columns: int) -> None:
+    """Take the largest file's need for memory, per stored byte, to hold for all of them."""
+    with blaming(files[0].name):
+        sizes = [file.size for file in files]
+    largest = files[sizes.index(max(sizes))]
+    with blaming(largest.name):
+        needed = bytes_per_column(largest) * columns
+    limits.require_memory(needed * sum(sizes) / max(*sizes, 1))
+
+
+def _shared_mark(parts: dict[str, Part]) -> str | None:
+    shown = {part.decimal_hint: name for name, part in parts.items() if part.decimal_hint}
+    if len(shown) > 1:
+        raise InputError(
+            f"{shown['.']!r} has decimal points and {shown[',']!r} has decimal commas. Save the "
+            f"files alike, or name the mark of the columns used, as in {option('decimal', '.')}."
+        )
+    return next(iter(shown), None)
+
+
+def _stack(frames: dict[str, pl.DataFrame], wanted: Wanted) -> pl.DataFrame:
+    columns = []
+    for name in wanted.names:
+        lacking = [file for file, frame in frames.items() if name not in frame]
+        if not lacking:
+            columns.append(_join([frame[name] for frame in frames.values()]))
+        elif len(lacking) < len(frames):
+            raise InputError(f"Column {name!r} is in some files, but not in {listing(lacking, 3)}.")
+    return pl.DataFrame(columns)
+
+
+def _join(pieces: list[pl.Series]) -> pl.Series:
+    """One column from many files. Types that do not agree meet as numbers, or else as text."""
+    filled = [piece for piece in pieces if piece.null_count() < len(piece)] or pieces[:1]
+    kinds = {piece.dtype for piece in filled}
+    if len(kinds) == 1:
+        kind = filled[0].dtype
+        return pl.concat(
+            [p if p.dtype == kind else filled[0].clear(len(p)) for p in pieces], rechunk=False
+        )
+    if all(kind.is_numeric() for kind in kinds):
+        common = pl.Int128 if all(kind.is_integer() for kind in kinds) else pl.Float64
+        return pl.concat([piece.cast(common) for piece in pieces])
+    text = pl.concat([as_text(piece) for piece in pieces])
+    categorical = any(kind in (pl.Categorical, pl.Enum) for kind in kinds)
+    return text.cast(pl.Categorical) if categorical else text
+
+
+def _notes(parts: dict[str, Part], skipped: list[Path]) -> tuple[str, ...]:
+    files: dict[str, list[str]] = {}
+    for name, part in parts.items():
+        for note in part.notes:
+            files.setdefault(note, []).append(name)
+    notes = [
+        note if len(parts) == 1 else f"{listing(names, 2)}: {note}" for note, names in files.items()
+    ]
+    if len(notes) > MAX_NOTES:
+        notes[MAX_NOTES:] = [f"And {counted(len(notes) - MAX_NOTES, 'more note')} like these."]
+    if skipped:
+        notes.append(f"Passed over {listing(map(str, skipped), 3)}: not named like a log file.")
+    return tuple(notes)

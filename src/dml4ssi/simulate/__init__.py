@@ -1,0 +1,1 @@
+"""Simulated worlds, the trial runner, and the paper's figures."""

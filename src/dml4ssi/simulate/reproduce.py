@@ -1,0 +1,161 @@
+"""The paper's simulations, run as it describes them, with this package's defaults beside them."""
+
+import os
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
+
+from dml4ssi.design.switchback import Switchback
+from dml4ssi.errors import InputError, require_whole
+from dml4ssi.output import write_table
+from dml4ssi.progress import showing_progress
+from dml4ssi.report import paper_figures
+from dml4ssi.simulate.processes import paper_switchback_optimal
+from dml4ssi.simulate.runner import Study, label_estimators, summarise
+from dml4ssi.simulate.worlds import world
+
+MAIN_SIZE = 1000
+PAPER_SIZES = tuple(int(n) for n in np.geomspace(100, 10_000, 10).round(-1))
+SIZES = (100, 320, 1000, 3200, 10_000)
+NAIVE = ["plug-in", "naive-ht", "naive-dml", "ssac"]
+DEFAULTS, OPTIMAL = "dml, our defaults", "switchback-ht, optimal design"
+
+
+def _forests() -> dict[str, Any]:
+    """Forests that try √p features at each split."""
+    return {
+        "outcome_learner": RandomForestRegressor(max_features="sqrt"),
+        "propensity_learner": RandomForestClassifier(),
+    }
+
+
+def studies(model: str, n: int, seed: int) -> dict[str, Study]:
+    """The paper's way and ours, which see the same logs."""
+    found = world(f"paper-{model}")
+    ours = Study(found, {DEFAULTS: "dml"}, n, seed)
+    if model == "direct":
+        options = {**_forests(), "propensity_sees_state": False, "variance": "batch-means"}
+        paper = Study(found, label_estimators(found, "all"), n, seed, True, options)
+        return {"paper": paper, "defaults": ours}
+    options = {"outcome_learner": RandomForestRegressor(), "variance": "m-dependent", "lags": 5}
+    arguments = {**found.arguments, "design": Switchback(block_column="block")}
+    optimal = replace(found, name=OPTIMAL, draw=paper_switchback_optimal, arguments=arguments)
+    return {
+        "paper": Study(found, label_estimators(found, "all"), n, seed, True, options),
+        "defaults": ours,
+        "optimal": Study(optimal, {OPTIMAL: "switchback-ht"}, n, seed),
+    }
+
+
+def trial_counts(quick: bool, full: bool, trials: int | None) -> dict[int, int]:
+    """Trials by log length. Forests are slow on long logs, so those get fewer unless `full`."""
+    if sum([quick, full, trials is not None]) > 1:
+        raise InputError("Choose one of quick, full and trials.")
+    if full:
+        return dict(sorted({**dict.fromkeys(PAPER_SIZES, 1000), MAIN_SIZE: 50_000}.items()))
+    if trials is not None:
+        require_whole("trials", trials, 2)
+    main = trials or (40 if quick else 500)
+    shares = dict(zip(SIZES, (0.5, 0.5, 1, 0.2, 0.1), strict=True))
+    return {n: max(int(main * share), 2) for n, share in shares.items()}
+
+
+def reproduce(
+    out: str | os.PathLike[str],
+    *,
+    quick: bool = False,
+    full: bool = False,
+    trials: int | None = None,
+    seed: int = 0,
+    workers: int | None = None,
+    cluster: Any = None,
+    progress: bool = True,
+) -> list[Path]:
+    """Write the paper's five result figures as PNG, each with its table as CSV.
+
+    Args:
+        out: The folder. It keeps checkpoints too, so running again resumes.
+        quick: 40 trials at T = 1,000, in place of 500.
+        full: The paper's counts: 50,000 trials at T = 1,000, and 1,000 at each of ten lengths.
+        trials: Trials at T = 1,000. Other lengths get from a half to a tenth of that.
+        seed, workers, cluster, progress: As in `run_study`.
+    """
+    counts, folder = trial_counts(quick, full, trials), Path(out)
+    require_whole("seed", seed, 0)
+    try:
+        (folder / "checkpoints").mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make the folder {str(folder)!r}: {error.strerror}.") from error
+    with ExitStack() as stack:
+        stack.enter_context(showing_progress(progress))
+        if cluster is not None:
+            from dml4ssi.cluster.client import connect
+
+            cluster = stack.enter_context(connect(cluster))
+        run = partial(_run, folder / "checkpoints", seed, workers, cluster)
+        direct, switchback = (
+            {n: run(model, n, count) for n, count in counts.items()}
+            for model in ("direct", "switchback")
+        )
+    both = ["dml", DEFAULTS]
+    return [
+        *_estimates(folder / "1-direct-estimates", "direct", direct, [*both, *NAIVE[:3]]),
+        *_coverage(folder / "2-direct-coverage", "direct", direct),
+        *_estimates(folder / "3-switchback-vs-naive", "switchback", switchback, [*both, *NAIVE]),
+        *_estimates(
+            folder / "4-switchback-vs-ht",
+            "switchback",
+            switchback,
+            [*both, "switchback-ht", "washout"],
+        ),
+        *_coverage(folder / "5-switchback-coverage", "switchback", switchback),
+    ]
+
+
+def _run(
+    folder: Path, seed: int, workers: int | None, cluster: Any, model: str, n: int, trials: int
+) -> pl.DataFrame:
+    return pl.concat(
+        study.run(trials, workers, cluster, folder / f"{model}-{name}-{n}-seed{seed}.jsonl")
+        for name, study in studies(model, n, seed).items()
+    )
+
+
+_TITLES = {"direct": "Average direct effect", "switchback": "Global effect in a switchback"}
+
+
+def _estimates(
+    stem: Path, model: str, trials: dict[int, pl.DataFrame], shown: Sequence[str]
+) -> list[Path]:
+    truth, rows = (
+        world(f"paper-{model}").truth,
+        trials[MAIN_SIZE].filter(pl.col("estimator").is_in(shown)),
+    )
+    errors = {
+        name: rows.filter(estimator=name)["estimate"].drop_nulls().to_numpy() - truth
+        for name in shown
+    }
+    title = f"{_TITLES[model]}: errors of {rows['trial'].n_unique():,} estimates, T = {MAIN_SIZE:,}"
+    return _write(stem, paper_figures.error_densities(errors, title), summarise(rows, truth))
+
+
+def _coverage(stem: Path, model: str, trials: dict[int, pl.DataFrame]) -> list[Path]:
+    truth = world(f"paper-{model}").truth
+    table = pl.concat(
+        summarise(rows, truth).select(pl.lit(n).alias("n"), pl.all()) for n, rows in trials.items()
+    )
+    return _write(stem, paper_figures.coverage_and_width(table, _TITLES[model]), table)
+
+
+def _write(stem: Path, figure: Any, table: pl.DataFrame) -> list[Path]:
+    picture, numbers = stem.with_suffix(".png"), stem.with_suffix(".csv")
+    paper_figures.save(figure, picture)
+    write_table(table, numbers)
+    return [picture, numbers]

@@ -1,0 +1,211 @@
+"""Bias, spread, coverage and width of estimators, over many logs from one world."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from dml4ssi.effects import direct
+from dml4ssi.effects.long_run import effect as long_run
+from dml4ssi.effects.settings import plain_setting
+from dml4ssi.effects.switchback import effect as global_
+from dml4ssi.errors import InputError, require_choice, require_whole
+from dml4ssi.progress import advance, showing_progress
+from dml4ssi.simulate import checkpoint as stored
+from dml4ssi.simulate.parallel import as_finished
+from dml4ssi.simulate.worlds import World
+
+Estimator = str | Callable[[Any], Any]
+Estimators = str | Sequence[str] | Mapping[str, Estimator]
+
+EFFECTS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
+    "direct": (direct.direct_effect, direct.ESTIMATORS),
+    "global": (global_.global_effect, global_.ESTIMATORS),
+    "long-run": (long_run.long_run_effect, long_run.ESTIMATORS),
+}
+NUMBERS = ("estimate", "ci_lower", "ci_upper")
+MEASURES = ("bias", "spread", "rmse", "coverage", "width", "warned")
+_COLUMNS: dict[str, Any] = {
+    "trial": pl.Int64,
+    "estimator": pl.String,
+    **dict.fromkeys(NUMBERS, pl.Float64),
+    "warned": pl.Boolean,
+    "failed_checks": pl.List(pl.String),
+    "error": pl.String,
+}
+
+
+@dataclass(frozen=True)
+class Study:
+    world: World
+    estimators: Mapping[str, Estimator]
+    n: int
+    seed: int = 0
+    auxiliary: bool = False
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    def __call__(self, trial: int) -> stored.Trial:
+        """Every estimator on one log, which depends on the seed and the trial's number alone."""
+        main, second = np.random.default_rng([self.seed, trial]).spawn(2)
+        try:
+            log = self.world.draw(self.n, main)
+            extra = {"auxiliary": self.world.draw(self.n, second)} if self.auxiliary else {}
+        except Exception as error:
+            return [_failure(label, error) for label in self.estimators]
+
+        def analyse(estimator: str | list[str]) -> Any:
+            arguments = {**self.world.arguments, **self.options, **extra}
+            return EFFECTS[self.world.effect][0](log, **arguments, estimator=estimator)
+
+        named = [method for method in self.estimators.values() if isinstance(method, str)]
+        try:  # together, so that each nuisance is fitted once
+            shared = {result.estimator: result for result in analyse(named)} if named else {}
+        except Exception:
+            shared = {}
+        rows = []
+        for label, method in self.estimators.items():
+            try:
+                if isinstance(method, str):
+                    rows.append(_row(label, shared.get(method) or analyse(method)))
+                else:
+                    rows.append(_row(label, method(log)))
+            except Exception as error:
+                rows.append(_failure(label, error))
+        return rows
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        arguments = {**self.world.arguments, **self.options}
+        return {
+            "world": [self.world.name, self.world.effect, float(f"{self.world.truth:.10g}")],
+            "estimators": {
+                k: v if isinstance(v, str) else None for k, v in self.estimators.items()
+            },
+            "n": int(self.n),
+            "seed": int(self.seed),
+            "auxiliary": self.auxiliary,
+            "options": {name: plain_setting(value) for name, value in arguments.items()},
+        }
+
+    def run(
+        self, trials: int, workers: int | None, cluster: Any, checkpoint: Path | None = None
+    ) -> pl.DataFrame:
+        """One row for each trial and estimator."""
+        done = {} if checkpoint is None else stored.resume(checkpoint, self.identity)
+        todo = [trial for trial in range(trials) if trial not in done]
+        for trial, results in as_finished(self, todo, workers, cluster):
+            done[trial] = results
+            if checkpoint is not None:
+                stored.append(checkpoint, trial, results)
+            advance(f"Trials of {self.world.name}", 1, len(todo))
+        rows = [{"trial": trial, **row} for trial in range(trials) for row in done[trial]]
+        return pl.DataFrame(rows, schema=_COLUMNS)
+
+
+def _row(label: str, result: Any) -> dict[str, Any]:
+    values = result if isinstance(result, tuple) else [getattr(result, name) for name in NUMBERS]
+    numbers = dict(zip(NUMBERS, map(float, values), strict=True))
+    if not np.isfinite(list(numbers.values())).all():
+        raise ValueError("the estimate or its interval is not finite")
+    failed = [check.name for check in getattr(result, "checks", ()) if not check.passed]
+    warned = bool(getattr(result, "warnings", ()))
+    return {"estimator": label, **numbers, "warned": warned, "failed_checks": failed}
+
+
+def _failure(label: str, error: Exception) -> dict[str, Any]:
+    return {"estimator": label, "error": f"{type(error).__name__}: {error}"}
+
+
+def label_estimators(world: World, given: Estimators) -> dict[str, Estimator]:
+    built_in = EFFECTS[world.effect][1]
+    if isinstance(given, str):
+        given = built_in if given == "all" else [given]
+    labelled: dict[str, Estimator] = (
+        dict(given) if isinstance(given, Mapping) else {str(name): name for name in given}
+    )
+    if not labelled:
+        raise InputError("estimators is empty. Name at least one.")
+    for method in labelled.values():
+        if not callable(method):
+            require_choice("estimator", method, built_in)
+    return labelled
+
+
+def summarise(trials: pl.DataFrame, truth: float) -> pl.DataFrame:
+    """One row for each estimator. Each measure's Monte Carlo error is in a column `*_mce`."""
+    error, count = pl.col("estimate") - truth, pl.col("estimate").count()
+    means = {
+        "bias": error,
+        "coverage": ((pl.col("ci_lower") <= truth) & (truth <= pl.col("ci_upper"))).cast(float),
+        "width": pl.col("ci_upper") - pl.col("ci_lower"),
+        "warned": pl.col("warned").cast(float),
+    }
+    roots = {"spread": (error - error.mean()) ** 2 * count / (count - 1), "rmse": error**2}
+    measures = {name: (v.mean(), v.std() / count.sqrt()) for name, v in means.items()}
+    for name, squares in roots.items():
+        root = squares.mean().sqrt()
+        measures[name] = root, squares.std() / count.sqrt() / (2 * root)
+    columns = [
+        expression.fill_nan(None).alias(name + suffix)
+        for name in MEASURES
+        for expression, suffix in zip(measures[name], ("", "_mce"), strict=True)
+    ]
+    tables = (
+        group.select(
+            pl.col("estimator").first(),
+            pl.len().alias("trials"),
+            pl.col("error").count().alias("failed"),
+            pl.lit(float(truth)).alias("truth"),
+            *columns,
+            pl.col("error").drop_nulls().first().alias("first_error"),
+        )
+        for group in trials.partition_by("estimator", maintain_order=True)
+    )
+    return pl.concat(tables)
+
+
+def run_study(
+    world: World,
+    estimators: Estimators = "dml",
+    *,
+    n: int,
+    trials: int = 500,
+    seed: int = 0,
+    auxiliary: bool = False,
+    options: Mapping[str, Any] | None = None,
+    workers: int | None = None,
+    cluster: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+) -> pl.DataFrame:
+    """Run estimators on many logs from a world, and tabulate how they do.
+
+    Args:
+        world: From `world(name)`, or a `World` of your own.
+        estimators: Names of built-in estimators, "all", or a mapping from labels to names or to
+            functions. A function takes a log and returns a Result, or (estimate, lower, upper).
+        n: Rows in each log.
+        trials: How many logs. Each depends only on `seed` and its number.
+        auxiliary: Give the built-in estimators a second log to train on, as the paper does.
+        options: Further keywords for the built-in estimators.
+        workers: Local processes; by default one for each core. The numbers do not depend on it.
+        cluster: A Dask client, a scheduler's address, or "local".
+        checkpoint: A file that keeps finished trials. Running again resumes from it.
+        progress: Show a progress bar on standard error.
+
+    Returns:
+        A row for each estimator: bias, spread, rmse, coverage, width and the share of trials that
+        warned, each with its Monte Carlo error, and the number of trials that failed.
+    """
+    if not isinstance(world, World):
+        raise InputError(f'world must be a World, such as world("rental"), not {world!r}.')
+    for name, value, least in (("n", n, 1), ("trials", trials, 2), ("seed", seed, 0)):
+        require_whole(name, value, least)
+    study = Study(world, label_estimators(world, estimators), n, seed, auxiliary, options or {})
+    with showing_progress(progress):
+        rows = study.run(trials, workers, cluster, None if checkpoint is None else Path(checkpoint))
+    return summarise(rows, world.truth)

@@ -1,0 +1,138 @@
+"""Simulated worlds with known true effects."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+from dml4ssi.design.switchback import Switchback
+from dml4ssi.errors import InputError, require_between, require_choice, require_whole
+from dml4ssi.simulate import chains, processes
+
+Effect = Literal["direct", "global", "long-run"]
+
+
+@dataclass(frozen=True)
+class World:
+    """A way to draw logs, the true effect in them, and how to analyse them.
+
+    Args:
+        name: Tells worlds apart in tables and checkpoints.
+        draw: `draw(n, rng)` gives a log of n rows from a NumPy Generator.
+        truth: The true effect.
+        effect: Which function estimates it: "direct", "global" or "long-run".
+        arguments: That function's keywords, such as `outcome` and `treatment`.
+    """
+
+    name: str
+    draw: Callable[[int, np.random.Generator], Any]
+    truth: float
+    effect: Effect = "direct"
+    arguments: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        require_choice("effect", self.effect, get_args(Effect))
+
+    def simulate(self, n: int, seed: int = 0) -> Any:
+        """One log. The same seed gives the same log."""
+        require_whole("n", n, 1)
+        require_whole("seed", seed, 0)
+        return self.draw(n, np.random.default_rng(seed))
+
+
+_Parts = tuple[Callable[[int, np.random.Generator], Any], float, Effect, dict[str, Any]]
+
+
+def _paper_direct(autocorrelation: float = 0.75) -> _Parts:
+    require_between("autocorrelation", autocorrelation, -1, 1)
+    covariates = [f"x{i}" for i in range(1, 11)]
+    arguments = {"outcome": "y", "treatment": "d", "state": ["h"], "covariates": covariates}
+    return partial(processes.paper_direct, autocorrelation), 4.0, "direct", arguments
+
+
+def _paper_switchback() -> _Parts:
+    truth = 2 + float(processes.paper_spillover(1, 1) - processes.paper_spillover(0, 0))
+    design = Switchback(10, random_start=True)
+    arguments = {"outcome": "y", "treatment": "d", "covariates": ["x"], "design": design}
+    return processes.paper_switchback, truth, "global", {**arguments, "carryover": 5}
+
+
+def _finite(
+    chain: chains.Chain,
+    effect: Effect = "long-run",
+    follows_state: bool = False,
+    block: int = 200,
+    carryover: int = 50,
+) -> _Parts:
+    size = len(chain.following)
+    propensity = np.linspace(0.1, 0.9, size) if follows_state else np.full(size, 0.5)
+    arguments: dict[str, Any] = {"outcome": chain.outcome, "treatment": "d"}
+    arguments |= {"state": list(chain.columns), "covariates": ["keen"]}
+    if effect == "global":
+        require_whole("block", block, 1)
+        if follows_state:
+            raise InputError("A switchback's coins cannot follow the state.")
+        arguments |= {"design": Switchback(block), "carryover": carryover}
+    elif not follows_state:
+        arguments["propensity"] = 0.5
+    truth = chain.direct_effect(propensity) if effect == "direct" else chain.launch_effect()
+    return (
+        partial(chain.draw, propensity, block if effect == "global" else 1),
+        truth,
+        effect,
+        arguments,
+    )
+
+
+def _rental(listings: int = 20, boost: float = 1.5, **design: Any) -> _Parts:
+    require_whole("listings", listings, 1)
+    require_between("boost", boost, 0, np.inf)
+    return _finite(chains.rental(listings, boost), **design)
+
+
+def _queue(capacity: int = 20, boost: float = 1.4, **design: Any) -> _Parts:
+    require_whole("capacity", capacity, 1)
+    require_between("boost", boost, 0, np.inf)
+    return _finite(chains.queue(capacity, boost), **design)
+
+
+def _recommender(boost: float = 3.0, **design: Any) -> _Parts:
+    require_between("boost", boost, 0, np.inf)
+    return _finite(chains.recommender(boost), **design)
+
+
+def _marketplace(**parameters: Any) -> _Parts:
+    place = processes.Marketplace(**parameters)
+    for name in ("markets", "days", "block"):
+        require_whole(name, getattr(place, name), 1)
+    require_between("persistence", place.persistence, 0, 1)
+    require_between("extra_orders", place.extra_orders, -1e-12, np.inf)
+    arguments = {"outcome": "minutes", "treatment": "arm", "time": "at", "market": "city"}
+    more = {"state": ["busy"], "covariates": ["km"], "design": Switchback(f"{place.block}m")}
+    metric = {"metric": "ratio"} if place.extra_orders else {}
+    return place.draw, place.truth, "global", {**arguments, **more, "carryover": "20m", **metric}
+
+
+WORLDS: dict[str, Callable[..., _Parts]] = {
+    "paper-direct": _paper_direct,
+    "paper-switchback": _paper_switchback,
+    "rental": _rental,
+    "queue": _queue,
+    "recommender": _recommender,
+    "marketplace": _marketplace,
+}
+
+
+def world(name: str, **parameters: Any) -> World:
+    """A built-in world: "paper-direct", "paper-switchback", "rental", "queue", "recommender" or
+    "marketplace". docs/studies.md lists their parameters.
+    """
+    require_choice("world", name, WORLDS)
+    try:
+        parts = WORLDS[name](**parameters)
+    except TypeError as error:
+        raise InputError(f"World {name!r} cannot take {parameters}: {error}.") from error
+    given = ", ".join(f"{key}={value!r}" for key, value in sorted(parameters.items()))
+    return World(f"{name}({given})" if given else name, *parts)

@@ -1,1 +1,0 @@
-"""Simulated worlds, the trial runner, the paper's figures and planning."""
