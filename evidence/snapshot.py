@@ -179,6 +179,8 @@ def record():
     local = LocalCluster(2, host="127.0.0.1", dashboard_address="127.0.0.1:0", threads_per_worker=1)
     with local, Client(local, set_as_default=False) as client:
         for name, function, log, options in effects():
+            if name.endswith("missing"):  # whichever file is read first is the one named
+                continue
             with tempfile.TemporaryDirectory() as folder:
                 for i, piece in enumerate(log.iter_slices(log.height // 3 + 1)):
                     piece.write_parquet(Path(folder) / f"{i}.parquet")

@@ -14,8 +14,8 @@ import pytest
 from helpers import RIDES, YD, switchback_log
 
 import dml4ssi as ssi
+from dml4ssi.analysis.settings import Options
 from dml4ssi.cli.main import COMMANDS, main
-from dml4ssi.effects.settings import Options
 
 DIRECT = "direct rides.csv --outcome fare --treatment discount --state drivers --covariates km,zone"
 ROOT = Path(__file__).parents[1]

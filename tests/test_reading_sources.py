@@ -17,9 +17,11 @@ import xlsxwriter
 
 from dml4ssi.errors import InputError
 from dml4ssi.read import limits
+from dml4ssi.read.files import find_files
 from dml4ssi.read.formats import delimited
+from dml4ssi.read.names import match_columns
 from dml4ssi.read.parse.columns import feature, labels, numbers, times
-from dml4ssi.read.table import Reading, list_files, load_table, match_columns
+from dml4ssi.read.table import Reading, load_table
 
 SMALL = pl.DataFrame({"a": [1.5, 2.5], "b": ["x", "y"]})
 
@@ -264,8 +266,8 @@ def test_folders_patterns_and_lists(write, tmp_path):
     early = write("b,a\nx,1\ny,2\n", "part-2.csv")
     for name in ("_SUCCESS", ".part-2.csv.crc", "plot.png", "README.txt", "_temporary/x.csv"):
         write("", name)
-    assert list_files(tmp_path) == list_files(f"{tmp_path}/part-*") == [early, late]
-    assert list_files([late, str(early)]) == [late, early]
+    assert find_files(tmp_path)[0] == find_files(f"{tmp_path}/part-*")[0] == [early, late]
+    assert find_files([late, str(early)])[0] == [late, early]
     table = load_table(tmp_path, ["a"])
     assert numbers(table, "a").tolist() == [1, 2, 3.5]
     assert table.where(2) == f"row 3 (row 1 of {late})"
@@ -275,11 +277,11 @@ def test_folders_patterns_and_lists(write, tmp_path):
     with refused("'b' is in some files"):
         load_table(tmp_path, ["a"], optional=["b"])
     with refused("given twice"):
-        list_files([tmp_path, early])
+        find_files([tmp_path, early])
     with refused("Did you mean 'part-2.csv'"):
-        list_files(tmp_path / "prat-2.csv")
+        find_files(tmp_path / "prat-2.csv")
     with refused("No file matches"):
-        list_files(tmp_path / "*.tsv")
+        find_files(tmp_path / "*.tsv")
 
 
 def test_files_must_share_a_decimal_mark(write):
@@ -292,7 +294,7 @@ def test_key_value_folders_are_columns(tmp_path):
     frame.to_pandas().to_parquet(tmp_path, partition_cols=["city"])
     table = load_table(tmp_path, ["City", "a"])
     assert sorted(table.frame.rows(), key=lambda row: row[1]) == frame.rows()
-    assert load_table(list_files(tmp_path / "city=NA")[0], ["city", "a"]).frame.rows() == [
+    assert load_table(find_files(tmp_path / "city=NA")[0][0], ["city", "a"]).frame.rows() == [
         ("NA", 3)
     ]
 

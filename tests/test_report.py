@@ -21,8 +21,9 @@ import dml4ssi as ssi
 from dml4ssi.errors import InputError
 from dml4ssi.inference.result import Check, Estimate, PlotKind, Result, Results
 from dml4ssi.report import digits, wording
+from dml4ssi.report.labels import printable
 from dml4ssi.report.plots import KINDS
-from dml4ssi.report.text import printable, results_text, table_text
+from dml4ssi.report.text import results_text, table_text
 
 SCRIPT = "<script>document.title='run'</script>"
 IMAGE = '"><img src=missing.png>'

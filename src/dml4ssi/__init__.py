@@ -9,15 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 from dml4ssi import _moved as _moved
 from dml4ssi._version import __version__
+from dml4ssi.effects import EFFECTS as _EFFECTS
 from dml4ssi.errors import InputError
 
 if TYPE_CHECKING:
     from dml4ssi.design.switchback import Alternating as Alternating
     from dml4ssi.design.switchback import Switchback as Switchback
-    from dml4ssi.effects.custom import score_effect as score_effect
-    from dml4ssi.effects.direct import direct_effect as direct_effect
-    from dml4ssi.effects.long_run.effect import long_run_effect as long_run_effect
-    from dml4ssi.effects.switchback.effect import global_effect as global_effect
+    from dml4ssi.effects import *  # noqa: F403
     from dml4ssi.effects.switchback.randomization import RandomizationTest as RandomizationTest
     from dml4ssi.effects.switchback.randomization import randomization_test as randomization_test
     from dml4ssi.inference.result import Check as Check
@@ -32,29 +30,20 @@ if TYPE_CHECKING:
     from dml4ssi.simulate.worlds import World as World
     from dml4ssi.simulate.worlds import world as world
 
-_HOMES = {
-    "Alternating": "design.switchback",
-    "Check": "inference.result",
-    "Estimate": "inference.result",
-    "Plan": "planning.power",
-    "RandomizationTest": "effects.switchback.randomization",
-    "Result": "inference.result",
-    "Results": "inference.result",
-    "Switchback": "design.switchback",
-    "World": "simulate.worlds",
-    "direct_effect": "effects.direct",
-    "global_effect": "effects.switchback.effect",
-    "long_run_effect": "effects.long_run.effect",
-    "plan": "planning.power",
-    "randomization_test": "effects.switchback.randomization",
-    "reproduce": "simulate.reproduce",
-    "run_study": "simulate.runner",
-    "schedule": "planning.schedules",
-    "score_effect": "effects.custom",
-    "world": "simulate.worlds",
+_NAMES = {
+    "design.switchback": "Alternating Switchback",
+    "effects.switchback.randomization": "RandomizationTest randomization_test",
+    "inference.result": "Check Estimate Result Results",
+    "planning.power": "Plan plan",
+    "planning.schedules": "schedule",
+    "simulate.reproduce": "reproduce",
+    "simulate.runner": "run_study",
+    "simulate.worlds": "World world",
 }
+_HOMES = {name: module for module, names in _NAMES.items() for name in names.split()}
+_HOMES |= {effect.function: effect.module for effect in _EFFECTS.values()}
 __all__ = ["InputError", "__version__"]
-__all__ += _HOMES
+__all__ += sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:

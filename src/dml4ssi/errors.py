@@ -1,4 +1,4 @@
-"""The one error that bad input raises, and helpers that word it."""
+"""The one error that bad input raises, and helpers that word messages."""
 
 import difflib
 from collections.abc import Collection, Iterable
@@ -13,6 +13,11 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     folded = {item.casefold(): item for item in known}
     close = difflib.get_close_matches(name.casefold(), folded, n=1)
     return f" Did you mean {folded[close[0]]!r}?" if close else ""
+
+
+def counted(count: int, noun: str, plural: str = "") -> str:
+    """A count and its noun: "1 row", "2,000 rows"."""
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
 def require_choice(option: str, value: object, allowed: Collection[str]) -> None:

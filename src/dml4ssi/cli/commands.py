@@ -2,40 +2,36 @@
 
 import json as _json
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import dml4ssi as ssi
+from dml4ssi.effects import DESIGN_FLAGS, Effect
 from dml4ssi.errors import InputError
+from dml4ssi.report.labels import printable
 
 if TYPE_CHECKING:
     import polars as pl
 
-_DESIGN = (
-    "block",
-    "block_column",
-    "schedule",
-    "probability",
-    "control_probability",
-    "start",
-    "random_start",
-)
 
+def estimate(
+    effect: Effect, file: Any, json: bool = False, report: str | None = None, **flags: Any
+) -> None:
+    from dml4ssi.report.text import results_text
 
-def direct(**flags: Any) -> None:
-    """The effect of treating one unit, while the shared state runs as it did."""
-    _estimate(ssi.direct_effect, **flags)
-
-
-def global_(**flags: Any) -> None:
-    """The effect of treating everyone, from a switchback."""
-    design = _design(flags)
-    _estimate(ssi.global_effect, design=design, **flags)
-
-
-def long_run(**flags: Any) -> None:
-    """The effect of treating everyone, from a per-unit A/B test and a logged state."""
-    _estimate(ssi.long_run_effect, **flags)
+    if DESIGN_FLAGS in effect.flags:
+        flags["design"] = _design(flags)
+    _require_folder(report)
+    found = getattr(ssi, effect.function)(file, **_singular(flags))
+    results = [found] if isinstance(found, ssi.Result) else list(found)
+    if report is not None:
+        found.report(report)
+    print(_dumps(found) if json else results_text(results, warnings=False))
+    for result in results:
+        label = f"{result.outcome}, {result.estimator}: " if len(results) > 1 else ""
+        for warning in result.warnings:
+            _warn(label + warning)
 
 
 def randomization_test(file: Any, json: bool = False, **flags: Any) -> None:
@@ -43,10 +39,8 @@ def randomization_test(file: Any, json: bool = False, **flags: Any) -> None:
     design = _design(flags)
     test = ssi.randomization_test(file, design=design, **_singular(flags))
     how = "all" if test.exact else "a sample of"
-    text = (
-        f"p-value {test.p_value:.4g}, from {how} {test.draws:,} schedules of {test.coins:,} coins"
-    )
-    _show(test, text, json)
+    counts = f"{test.draws:,} schedules of {test.coins:,} coins"
+    _show(test, f"p-value {test.p_value:.4g}, from {how} {counts}", json)
 
 
 def schedule(out: str | None = None, **flags: Any) -> None:
@@ -56,8 +50,6 @@ def schedule(out: str | None = None, **flags: Any) -> None:
 
 def plan(file: Any, json: bool = False, **flags: Any) -> None:
     """Replay candidate switchbacks on a historical log, and recommend one."""
-    from dataclasses import replace
-
     found = ssi.plan(file, **_singular(flags))
     _show(found, repr(replace(found, warnings=())), json)
 
@@ -95,23 +87,6 @@ def reproduce(out: str, **flags: Any) -> None:
     print(*ssi.reproduce(out, **flags), sep="\n")
 
 
-def _estimate(
-    function: Any, file: Any, json: bool = False, report: str | None = None, **flags: Any
-) -> None:
-    from dml4ssi.report.text import results_text
-
-    _require_folder(report)
-    found = function(file, **_singular(flags))
-    results = [found] if isinstance(found, ssi.Result) else list(found)
-    if report is not None:
-        found.report(report)
-    print(_dumps(found) if json else results_text(results, warnings=False))
-    for result in results:
-        label = f"{result.outcome}, {result.estimator}: " if len(results) > 1 else ""
-        for warning in result.warnings:
-            _warn(label + warning)
-
-
 def _singular(flags: dict[str, Any]) -> dict[str, Any]:
     """Where a keyword takes one value or several, one value stands alone."""
     if "propensity" in flags:
@@ -130,7 +105,8 @@ def _number_or_text(text: str) -> Any:
 
 
 def _design(flags: dict[str, Any]) -> Any:
-    given = {name: flags.pop(name) for name in _DESIGN if name in flags}
+    names = *DESIGN_FLAGS.split(), "random_start"
+    given = {name: flags.pop(name) for name in names if name in flags}
     if not flags.pop("alternating", False):
         return ssi.Switchback(**given)
     if "block" not in given or given.keys() - {"block", "start"}:
@@ -174,6 +150,4 @@ def _show(found: Any, text: str, json: bool) -> None:
 
 
 def _warn(text: str) -> None:
-    from dml4ssi.report.text import printable
-
     print(f"Warning: {printable(text)}", file=sys.stderr)

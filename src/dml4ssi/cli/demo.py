@@ -1,5 +1,7 @@
 """The demonstration on real flights."""
 
+from functools import partial
+
 import dml4ssi as ssi
 
 
@@ -16,18 +18,9 @@ def demo() -> None:
         "is the shared state.\n"
     )
     known = ["carrier", "distance", "hour"]
-    ours = ssi.direct_effect(
-        log,
-        outcome="delay",
-        treatment="fast_lane",
-        state="recent_delay",
-        covariates=known,
-        time="at",
-        market="origin",
-    )
-    ordinary = ssi.direct_effect(
-        log, outcome="delay", treatment="fast_lane", covariates=[*known, "origin"], variance="iid"
-    )
+    estimate = partial(ssi.direct_effect, log, outcome="delay", treatment="fast_lane")
+    ours = estimate(covariates=known, state="recent_delay", time="at", market="origin")
+    ordinary = estimate(covariates=[*known, "origin"], variance="iid")
     found: dict[str, ssi.Result | ssi.Estimate] = {
         "dml4ssi": ours,
         "Ordinary DML (independent rows, no state)": ordinary,

@@ -3,46 +3,48 @@
 import io
 import sys
 from collections.abc import Callable
+from functools import partial
 from typing import Annotated
 
 import typer
 
+from dml4ssi import effects
 from dml4ssi._version import __version__
 from dml4ssi.cli import commands
 from dml4ssi.cli.demo import demo
 from dml4ssi.cli.flags import with_flags
 from dml4ssi.errors import InputError
 from dml4ssi.progress import showing_progress
+from dml4ssi.report.labels import printable
 
 _LOG = "covariates time market drop_missing seed"
 _ARMS = "treated control"
 _FILES = "encoding separator decimal date_order time_zone sheet"
 _INTERVAL = "folds gap variance lags batch_exponent level"
 _EFFECT = f"state {_LOG} {_ARMS} estimator {_INTERVAL} {_FILES} json report"
-_UNITS = "propensity propensity_sees_state clip"
-_COINS = "block block_column schedule probability control_probability start"
-_TOTALS = "history shared_shocks metric per denominator"
-_MORE = "segment auxiliary cluster"
 _RUN = "seed workers cluster"
 
-COMMANDS: dict[str, tuple[Callable[..., None], str, str]] = {
-    "direct": (commands.direct, "file outcome treatment", f"{_EFFECT} {_UNITS} {_MORE}"),
-    "global": (
-        commands.global_,
-        "file treatment carryover",
-        f"outcome {_EFFECT} {_COINS} random_start alternating {_TOTALS} carryovers {_MORE}",
-    ),
-    "long-run": (commands.long_run, "file outcome treatment", f"{_EFFECT} {_UNITS} horizon"),
+Command = tuple[Callable[..., None], str, str]  # what runs, its required flags, and the others
+
+
+def _estimating(effect: effects.Effect) -> Command:
+    run = partial(commands.estimate, effect)
+    run.__doc__, outcome = effect.summary, "" if "outcome" in effect.required else "outcome"
+    return run, f"file {effect.required}", f"{outcome} {_EFFECT} {effect.flags}"
+
+
+COMMANDS: dict[str, Command] = {
+    **{name: _estimating(effect) for name, effect in effects.COMMANDS.items()},
     "randomization-test": (
         commands.randomization_test,
         "file outcome treatment carryover",
-        f"{_LOG} {_ARMS} {_COINS} estimator draws {_FILES} json",
+        f"{_LOG} {_ARMS} {effects.DESIGN_FLAGS} estimator draws {_FILES} json",
     ),
     "plan": (
         commands.plan,
         "file carryover",
-        f"outcome state {_LOG} blocks durations effect power probability {_TOTALS} level trials "
-        f"workers cluster {_FILES} json",
+        f"outcome state {_LOG} blocks durations effect power probability "
+        f"{effects.SWITCHBACK_FLAGS} level trials workers cluster {_FILES} json",
     ),
     "schedule": (
         commands.schedule,
@@ -84,8 +86,6 @@ def main(arguments: list[str] | None = None) -> None:
         with showing_progress():
             app(arguments, prog_name="dml4ssi")
     except InputError as error:
-        from dml4ssi.report.text import printable
-
         print(f"Error: {printable(str(error))}", file=sys.stderr)
         sys.exit(2)
     except KeyboardInterrupt:

@@ -9,29 +9,16 @@ import polars as pl
 
 from dml4ssi.arrays import Floats, Ints
 from dml4ssi.errors import InputError
-from dml4ssi.log.build import (
-    MAX_SEGMENTS,
-    Vocabulary,
-    build_log,
-    distinct_labels,
-    is_identifier,
-)
-from dml4ssi.log.roles import Roles
-from dml4ssi.log.rows import Log
-from dml4ssi.read.files import File, is_path, list_files, partition_values
-from dml4ssi.read.formats.columnar import count_rows
+from dml4ssi.log import Log, Roles
+from dml4ssi.log.build import Vocabulary, build_log, distinct_labels, is_identifier
+from dml4ssi.read.files import File, find_files, is_path, partition_values
+from dml4ssi.read.formats.columnar import AS_NAMED, count_rows
 from dml4ssi.read.formats.detect import blaming
-from dml4ssi.read.limits import MAX_CATEGORIES
+from dml4ssi.read.limits import MAX_CATEGORIES, MAX_SEGMENTS
 from dml4ssi.read.parse import columns
 from dml4ssi.read.table import Reading, Source, Table, load_table
 
-MOST_ROWS = 500_000
-MOST_VALUES = 8_000_000
 TIME_SAMPLES = 200
-
-
-def rows_at_once(roles: Roles) -> int:
-    return min(MOST_ROWS, MOST_VALUES // len(roles.columns))
 
 
 @dataclass(frozen=True)
@@ -43,12 +30,11 @@ class Chunk:
 
     def read(self, names: Sequence[str], reading: Reading) -> Table:
         with blaming(str(self.path)):
-            scan = pl.scan_parquet(self.path, glob=False, hive_partitioning=False)
+            scan = pl.scan_parquet(self.path, **AS_NAMED)
             stored, folders = scan.collect_schema().names(), partition_values(self.path)
             added = {k: pl.lit(v, pl.String) for k, v in folders.items() if k not in stored}
-            return load_table(
-                scan.slice(self.offset, self.rows).with_columns(**added), names, reading
-            )
+            rows = scan.slice(self.offset, self.rows).with_columns(**added)
+            return load_table(rows, names, reading)
 
     def clock(self, table: Table, time: str | None) -> tuple[Ints | Floats, Ints]:
         """The times that are present, and their rows. Without times, the rows' order serves."""
@@ -63,7 +49,7 @@ def list_chunks(source: Source, most: int) -> list[Chunk]:
         raise InputError("On a cluster, the log must be Parquet files that every worker can read.")
     chunks: list[Chunk] = []
     before = 0
-    for path in list_files(source):
+    for path in find_files(source)[0]:
         file = File(str(path), path)
         with blaming(file.name):
             if file.head(4) != b"PAR1":
@@ -93,25 +79,22 @@ def take_inventory(roles: Roles, reading: Reading, drop_missing: bool, chunk: Ch
     try:
         table = chunk.read(roles.columns, reading)
         bare = replace(roles, state=(), covariates=())
-        log = build_log(table, bare, drop_missing=drop_missing, keep_tie_order=True)
+        log = build_log(table, bare, drop_missing, stable=True)
         features = {name: columns.feature(table, name) for name in roles.state + roles.covariates}
     except InputError as error:
         after = f", counting from its row {chunk.offset + 1:,}" if chunk.offset else ""
         raise InputError(f"In {str(chunk.path)!r}{after}: {error}") from error
     times = np.sort(chunk.clock(table, roles.time)[0])
     text = {name: column for name, column in features.items() if column.dtype == pl.String}
-    unique = {name: column.unique().drop_nulls() for name, column in text.items()}
+    labels = {name: (column.unique().drop_nulls(), column.count()) for name, column in text.items()}
+    many = {name: (len(seen), count) for name, (seen, count) in labels.items()}
     return Inventory(
         log.take(np.zeros(1, np.intp)),
         times[np.linspace(0, len(times) - 1, TIME_SAMPLES).astype(int)],
         chunk.rows - len(times),
         columns.labels(table, str(roles.treatment)).unique(),
-        {name: (unique[name].head(MAX_CATEGORIES + 1), text[name].count()) for name in text},
-        frozenset(
-            name
-            for name, labels in unique.items()
-            if len(labels) > MAX_CATEGORIES and is_identifier(len(labels), text[name].count())
-        ),
+        {name: (seen.head(MAX_CATEGORIES + 1), count) for name, (seen, count) in labels.items()},
+        frozenset(name for name, n in many.items() if n[0] > MAX_CATEGORIES and is_identifier(*n)),
     )
 
 
@@ -123,9 +106,7 @@ def join_vocabulary(found: Sequence[Inventory], roles: Roles) -> Vocabulary:
         raise InputError(f"Column {roles.time!r} is not the same kind of time in every file.")
     levels, identifiers = {}, []
     for name in dict.fromkeys(name for one in found for name in one.labels):
-        pieces, counts = zip(
-            *(one.labels[name] for one in found if name in one.labels), strict=True
-        )
+        pieces, counts = zip(*(f.labels[name] for f in found if name in f.labels), strict=True)
         labels = pl.concat(pieces).unique()
         flagged = any(name in one.identifiers for one in found)
         if name in roles.covariates and (flagged or is_identifier(len(labels), sum(counts))):
@@ -134,9 +115,6 @@ def join_vocabulary(found: Sequence[Inventory], roles: Roles) -> Vocabulary:
             levels[name] = distinct_labels(labels, name, MAX_CATEGORIES)
     markets = pl.Series([label for one in found for label in one.head.markets], dtype=pl.String)
     segments = pl.Series([label for one in found for label in one.head.segments], dtype=pl.String)
-    return Vocabulary(
-        levels,
-        distinct_labels(markets, str(roles.market), MAX_CATEGORIES),
-        distinct_labels(segments, str(roles.segment), MAX_SEGMENTS),
-        tuple(identifiers),
-    )
+    places = distinct_labels(markets, str(roles.market), MAX_CATEGORIES)
+    groups = distinct_labels(segments, str(roles.segment), MAX_SEGMENTS)
+    return Vocabulary(levels, places, groups, tuple(identifiers))

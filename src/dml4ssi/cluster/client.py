@@ -24,15 +24,9 @@ def connect(cluster: Any) -> Iterator[Any]:
     with ExitStack() as stack:
         client = cluster
         if cluster == "local":
-            cluster = stack.enter_context(
-                LocalCluster(
-                    host="127.0.0.1",
-                    dashboard_address="127.0.0.1:0",
-                    scheduler_kwargs={"dashboard": False},
-                    threads_per_worker=1,
-                    silence_logs=logging.ERROR,
-                )
-            )
+            quiet = {"scheduler_kwargs": {"dashboard": False}, "silence_logs": logging.ERROR}
+            loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+            cluster = stack.enter_context(LocalCluster(threads_per_worker=1, **loopback, **quiet))
         if not isinstance(cluster, Client):
             if not isinstance(cluster, str) and not hasattr(cluster, "scheduler_address"):
                 raise InputError(

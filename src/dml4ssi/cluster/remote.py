@@ -19,7 +19,7 @@ class Remote:
 
     client: Any
     sources: Sequence[Any]  # what the first step reads: plain values, or futures
-    steps: tuple[Step, ...]
+    steps: tuple[Step, ...] = ()
 
     def derive(self, step: Callable[..., U], each: Sequence[Any] | None = None) -> "Remote":
         return replace(self, steps=(*self.steps, (step, each)))

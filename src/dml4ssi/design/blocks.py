@@ -8,8 +8,8 @@ import numpy as np
 
 from dml4ssi.arrays import Ints
 from dml4ssi.errors import InputError
+from dml4ssi.log import UNKNOWN, Log, Units
 from dml4ssi.log.order import rank_in_market
-from dml4ssi.log.rows import UNKNOWN, Log
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ def without_gaps(market: Ints, start: Ints, end: Ints, arm: Ints, clock: bool) -
     )
 
 
-def positions(log: Log, clock: bool) -> Ints:
+def positions(log: Units, clock: bool) -> Ints:
     """Where each row stands in its market, in the design's unit."""
     if clock:
         if log.time is None:
@@ -76,13 +76,14 @@ def positions(log: Log, clock: bool) -> Ints:
                 "Otherwise give the block and the carryover as numbers of rows."
             )
         return log.time
+    assert isinstance(log, Log)  # only rows can be counted
     if log.unplaced:
         raise InputError(
             f"{log.unplaced:,} rows have no time, and the file is not in time order, so blocks "
             "cannot be counted in rows. Fill in the times, or describe the design in clock time."
         )
     rank = rank_in_market(log.market)
-    return rank if log.earlier is None else rank + log.earlier[log.market]
+    return rank + np.array(log.earlier)[log.market] if log.earlier else rank
 
 
 def place_text(position: int, clock: bool) -> str:

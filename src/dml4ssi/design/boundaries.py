@@ -1,24 +1,25 @@
 """Finding a switchback's block boundaries from the runs of equal treatment in its log."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
-from dml4ssi.arrays import Ints, Mask, Rows
+from dml4ssi.arrays import Ints, Mask
 from dml4ssi.design.blocks import Blocks, positions, without_gaps
 from dml4ssi.design.spans import DAY, HOUR, MINUTE, SECOND, Span
 from dml4ssi.errors import InputError
+from dml4ssi.log import UNKNOWN, Log
 from dml4ssi.log.order import by_market
-from dml4ssi.log.rows import UNKNOWN, Log
+from dml4ssi.records import RowWise
 
 MOST_BLOCKS = 20_000_000
 ROUND_TIMES = (DAY, HOUR, 30 * MINUTE, 15 * MINUTE, 5 * MINUTE, MINUTE, SECOND, 1)
 
 
 @dataclass(frozen=True)
-class Runs:
+class Runs(RowWise):
     """Stretches of a market's rows with one arm, block label and clock offset, by market."""
 
     market: Ints
@@ -29,18 +30,11 @@ class Runs:
     first: Ints
     last: Ints
 
-    def take(self, rows: Rows) -> "Runs":
-        return Runs(*(getattr(self, f.name)[rows] for f in fields(self)))
-
     def merged(self) -> "Runs":
         """Neighbours that are alike, joined."""
         runs = self.take(by_market(self.market))
         opens = changes(runs.market, runs.arm, runs.label, runs.offset)
-        heads = runs.take(opens)
-        last = runs.last[np.roll(opens, -1)]
-        return Runs(
-            heads.market, heads.arm, heads.label, heads.offset, heads.row, heads.first, last
-        )
+        return replace(runs.take(opens), last=runs.last[np.roll(opens, -1)])
 
     @property
     def switches(self) -> Ints:
@@ -63,11 +57,6 @@ def runs_of(log: Log, clock: bool) -> Runs:
     offset = zero if log.offset is None or not clock else log.offset
     rows = Runs(log.market, log.arm, label, offset, log.row, position, position)
     return (rows.take(log.arm != UNKNOWN) if (log.arm == UNKNOWN).any() else rows).merged()
-
-
-def join_runs(pieces: Sequence[Runs]) -> Runs:
-    columns = (np.concatenate([getattr(p, f.name) for p in pieces]) for f in fields(Runs))
-    return Runs(*columns).merged()
 
 
 def regular_blocks(runs: Runs, length: Span, start: int | None) -> Blocks:

@@ -1,6 +1,5 @@
 """A design laid over a log and checked against it."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -9,15 +8,17 @@ import numpy as np
 from dml4ssi.arrays import Floats, Ints
 from dml4ssi.design import boundaries
 from dml4ssi.design.blocks import Blocks, place_text, positions
-from dml4ssi.design.coins import coin_evidence, independent_markets, require_alternation
+from dml4ssi.design.coins import independent_markets, require_alternation
 from dml4ssi.design.exposure import Coins
 from dml4ssi.design.spans import Span
-from dml4ssi.design.switchback import Alternating, Design, Switchback, as_switchback
+from dml4ssi.design.switchback import Alternating, Design, Switchback, as_switchback, in_clock_time
 from dml4ssi.design.timetable import parse_instant, read_schedule, require_same_clock
 from dml4ssi.errors import InputError, require_between, require_whole
-from dml4ssi.log.parts import Parts, group_sums
-from dml4ssi.log.rows import CONTROL, OTHER, TREATED, UNKNOWN, Log
+from dml4ssi.log import CONTROL, OTHER, TREATED, UNKNOWN, Log, Parts
+from dml4ssi.log.order import MOST_BINS
+from dml4ssi.log.parts import Grouped, by_group, every_group
 from dml4ssi.read.table import Reading
+from dml4ssi.records import add_up, stack
 
 MOST_BLOCKS_OF_CARRYOVER = 20
 
@@ -33,8 +34,17 @@ class Experiment:
     period: Ints  # on the clock that the markets share
     typical: int  # a block's length, in the design's unit
     independent: bool  # the log shows that each market has its own coins
-    evidence: tuple[float, str]  # the p-value of the arms under the design, and the finding
     notes: tuple[str, ...]
+
+    @property
+    def period_rows(self) -> Floats:
+        return np.bincount(self.period, self.rows).astype(np.float64)
+
+    @property
+    def bins(self) -> Ints:
+        """Each block's bin for the variance. Rows that share a coin share a bin."""
+        periods = int(self.period.max()) + 1
+        return (self.period * min(periods, MOST_BINS) // periods).astype(np.int16)
 
     def require_reach(self, carryover: Span) -> None:
         if carryover.size > MOST_BLOCKS_OF_CARRYOVER * self.typical:
@@ -58,8 +68,9 @@ def lay_out(
             f"The carryover ({carryover}) and the blocks must both be counted in rows, or both in "
             'clock time (such as "20m" and "1h").'
         )
-    sums = group_sums(logs, len(blocks), partial(_occupancy, blocks))
-    blocks = _with_arms(logs, blocks, sums, scheduled=stated.schedule is not None)
+    sums = add_up(logs.collect(partial(_block_sums, blocks)))
+    rows, rank, *arms = (every_group(s, len(blocks)) for s in (sums.rows, sums.rank, *sums.arms))
+    blocks = _with_arms(logs, blocks, np.stack(arms), scheduled=stated.schedule is not None)
     control = stated.control_probability or 1 - probability
     if stated.control_probability is None and (blocks.arm == OTHER).any():
         control = probability
@@ -69,22 +80,16 @@ def lay_out(
                 "control arm's as control_probability (--probability, --control-probability)."
             )
         notes.append(f"The control arm's chance is taken to be the treated arm's, {control:.3g}.")
-    typical = _weighted_median(blocks.end - blocks.start, sums["rows"])
-    period = _periods(blocks, sums, typical)
+    typical = _weighted_median(blocks.end - blocks.start, rows)
+    period = _periods(blocks, rows, rank, typical)
     alternating = isinstance(design, Alternating)
     coins = Coins(probability, control, typical if stated.random_start else None, alternating)
     independent = not alternating and independent_markets(blocks, period)
     if alternating:
         require_alternation(blocks)
-        evidence = (1.0, "The arms strictly alternate, as stated.")
         if carryover.size >= typical:
             raise InputError("With alternating arms, the carryover must be shorter than a block.")
-    else:
-        evidence = coin_evidence(blocks, coins, independent)
-    rows, reach = sums["rows"], carryover.size
-    laid = Experiment(blocks, coins, reach, rows, period, typical, independent, evidence, (*notes,))
-    laid.require_reach(carryover)
-    return laid
+    return Experiment(blocks, coins, carryover.size, rows, period, typical, independent, (*notes,))
 
 
 def _blocks(
@@ -99,9 +104,8 @@ def _blocks(
                     f"The schedule records probability {recorded:g}, not {design.probability:g}."
                 )
         return blocks, recorded or design.probability, []
-    length = design.length
-    clock = carryover.clock if length is None else length.clock
-    runs = boundaries.join_runs(logs.collect(partial(boundaries.runs_of, clock=clock)))
+    length, clock = design.length, in_clock_time(design, carryover)
+    runs = stack(logs.collect(partial(boundaries.runs_of, clock=clock))).merged()
     if length is not None:
         start = None if design.start is None else _start(design.start, clock, head, reading)
         return boundaries.regular_blocks(runs, length, start), design.probability, []
@@ -120,7 +124,14 @@ def _start(start: object, clock: bool, head: Log, reading: Reading) -> int:
     return int(str(row))
 
 
-def _occupancy(blocks: Blocks, log: Log) -> Iterator[tuple[Ints, dict[object, object]]]:
+@dataclass(frozen=True)
+class _BlockSums:
+    rows: Grouped
+    rank: Grouped
+    arms: tuple[Grouped, ...]  # rows of each arm, in the order of the arms' codes
+
+
+def _block_sums(blocks: Blocks, log: Log) -> _BlockSums:
     position = positions(log, blocks.clock)
     block = blocks.find(log.market, position)
     outside = np.flatnonzero((block < 0) & (log.arm != UNKNOWN))
@@ -131,16 +142,12 @@ def _occupancy(blocks: Blocks, log: Log) -> Iterator[tuple[Ints, dict[object, ob
             "Remove them, or extend the schedule. A block holds its start but not its end."
         )
     inside = block >= 0
-    values: dict[object, object] = {
-        arm: log.arm[inside] == arm for arm in (CONTROL, TREATED, OTHER)
-    }
-    yield block[inside], {**values, "rows": None, "rank": log.rank[inside]}
+    total, arm = partial(by_group, block[inside]), log.arm[inside]
+    arms = tuple(total(arm == code) for code in (CONTROL, TREATED, OTHER))
+    return _BlockSums(total(), total(log.rank[inside]), arms)
 
 
-def _with_arms(
-    logs: Parts[Log], blocks: Blocks, sums: dict[object, Floats], *, scheduled: bool
-) -> Blocks:
-    counts = np.stack([sums[CONTROL], sums[TREATED], sums[OTHER]])
+def _with_arms(logs: Parts[Log], blocks: Blocks, counts: Floats, *, scheduled: bool) -> Blocks:
     if not scheduled:
         arm = np.where(counts.any(axis=0), counts.argmax(axis=0), UNKNOWN).astype(np.int8)
         blocks = replace(blocks, arm=arm)
@@ -165,7 +172,7 @@ def _weighted_median(values: Ints | Floats, weights: Floats) -> int:
     return int(values[order][np.searchsorted(weights[order].cumsum(), weights.sum() / 2)])
 
 
-def _periods(blocks: Blocks, sums: dict[object, Floats], typical: int) -> Ints:
+def _periods(blocks: Blocks, rows: Floats, rank: Floats, typical: int) -> Ints:
     """Number the blocks along the common clock, so that those of one moment share a number."""
     single = blocks.market[0] == blocks.market[-1]
     starts, period = np.unique(blocks.start, return_inverse=True)
@@ -174,7 +181,6 @@ def _periods(blocks: Blocks, sums: dict[object, Floats], typical: int) -> Ints:
     if blocks.clock:
         return (blocks.start - int(starts[0])) // typical
     # Markets of different sizes pass through their blocks at different speeds.
-    rows = sums["rows"]
     size = np.bincount(blocks.market, rows)[blocks.market]
     reach = _weighted_median(typical * rows.sum() / size, rows)
-    return (sums["rank"] / np.maximum(rows, 1) // reach).astype(np.int64)
+    return (rank / np.maximum(rows, 1) // reach).astype(np.int64)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dml4ssi.arrays import Floats, Ints, Mask
+from dml4ssi.arrays import Floats, Ints, Mask, Pair
 from dml4ssi.design.blocks import Blocks
-from dml4ssi.log.rows import CONTROL, TREATED, UNKNOWN
+from dml4ssi.log import CONTROL, TREATED, UNKNOWN
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Exposure:
     first: Ints  # the first block that it touches; −1 if it starts before the log
     usable: Mask
     exposed: tuple[Mask, Mask]
-    chance: tuple[Floats, Floats]
+    chance: Pair
 
 
 def exposure(

@@ -87,3 +87,8 @@ def as_switchback(design: Design) -> Switchback:
     if not isinstance(design, Switchback):
         raise InputError(f"design must be a Switchback or an Alternating, not {design!r}.")
     return design
+
+
+def in_clock_time(design: Design, carryover: Span) -> bool:
+    """Blocks that have no stated length are in the carryover's unit."""
+    return (as_switchback(design).length or carryover).clock

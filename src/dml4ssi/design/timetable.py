@@ -7,8 +7,8 @@ import numpy as np
 from dml4ssi.arrays import Ints
 from dml4ssi.design.blocks import Blocks, without_gaps
 from dml4ssi.errors import InputError
+from dml4ssi.log import UNKNOWN, Log
 from dml4ssi.log.features import encode
-from dml4ssi.log.rows import UNKNOWN, Log
 from dml4ssi.read.parse import columns
 from dml4ssi.read.table import Reading, Source, Table, load_table
 

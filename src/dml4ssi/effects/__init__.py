@@ -1,1 +1,63 @@
-"""One file per estimand: what to learn, and its score."""
+"""The estimands, and their register. The package, the command and the reports all read it."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:  # so that editors know the functions, which load on first use
+    from dml4ssi.effects.custom import score_effect as score_effect
+    from dml4ssi.effects.direct import direct_effect as direct_effect
+    from dml4ssi.effects.long_run.effect import long_run_effect as long_run_effect
+    from dml4ssi.effects.switchback.effect import global_effect as global_effect
+
+UNIT_FLAGS = "propensity propensity_sees_state clip"
+DESIGN_FLAGS = "block block_column schedule probability control_probability start"
+SWITCHBACK_FLAGS = "history shared_shocks metric per denominator"
+
+
+class Effect(NamedTuple):
+    function: str
+    module: str  # it holds the function, and the names of its ESTIMATORS
+    title: str
+    meaning: str  # what a report says that it is, and is not
+    summary: str = ""  # the command's help. Without one there is no command, and no study.
+    flags: str = ""  # beyond those of every effect
+    required: str = "outcome treatment"
+
+
+EFFECTS = {
+    "direct": Effect(
+        "direct_effect",
+        "effects.direct",
+        "direct effect",
+        "This is the effect of treating one unit while the shared state stays as it ran. It is "
+        "not the effect of launching to everyone.",
+        "The effect of treating one unit, while the shared state runs as it did.",
+        f"{UNIT_FLAGS} segment auxiliary cluster",
+    ),
+    "global": Effect(
+        "global_effect",
+        "effects.switchback.effect",
+        "global effect",
+        "This is the effect of treating everyone against treating no one, measured from a "
+        "switchback.",
+        "The effect of treating everyone, from a switchback.",
+        f"{DESIGN_FLAGS} random_start alternating {SWITCHBACK_FLAGS} carryovers segment auxiliary "
+        "cluster",
+        required="treatment carryover",
+    ),
+    "long-run": Effect(
+        "long_run_effect",
+        "effects.long_run.effect",
+        "long-run effect",
+        "This is the effect of treating everyone against treating no one, worked out from a "
+        "per-unit A/B test. It assumes that units affect each other only through the logged state.",
+        "The effect of treating everyone, from a per-unit A/B test and a logged state.",
+        f"{UNIT_FLAGS} horizon",
+    ),
+    "custom": Effect(
+        "score_effect",
+        "effects.custom",
+        "mean of the custom score",
+        "What it measures depends on the score that was supplied.",
+    ),
+}
+COMMANDS = {name: effect for name, effect in EFFECTS.items() if effect.summary}

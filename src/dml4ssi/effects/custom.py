@@ -1,24 +1,22 @@
 """The paper's general theorem: the mean of any orthogonal score."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 import numpy as np
 
+from dml4ssi.analysis import Dataset, Estimand, Request, Score, Specification, analyse
+from dml4ssi.analysis.dataset import read_log
+from dml4ssi.analysis.settings import Options, Settings
 from dml4ssi.arrays import Floats, Ints, Rows
-from dml4ssi.effects import diagnostics
-from dml4ssi.effects.aipw import Problem
-from dml4ssi.effects.settings import Options, Settings
-from dml4ssi.effects.source import Opened, read_log, roles_for
-from dml4ssi.effects.summary import Context, plain_result, with_checks
-from dml4ssi.effects.survey import chosen_variance, even_bins, state_timing, survey
 from dml4ssi.errors import InputError
+from dml4ssi.inference.metrics import Outcome
 from dml4ssi.inference.result import Result
-from dml4ssi.inference.variance import MOST_BINS
-from dml4ssi.log.parts import Held
-from dml4ssi.log.roles import Names, names
-from dml4ssi.log.rows import Log
+from dml4ssi.learn.sample import Predictions, Sample
+from dml4ssi.log import InMemory, Log, Names, Parts, only
+from dml4ssi.log.order import even_bins
+from dml4ssi.log.roles import names
 from dml4ssi.read.handback import row_source
 from dml4ssi.read.table import Source
 
@@ -54,42 +52,53 @@ def score_effect(
         raise InputError("score and fit must be functions.")
     if fit is None and settings.auxiliary is not None:
         raise InputError("An auxiliary log is for fitting nuisances. Give fit, or leave it out.")
-    roles = roles_for(settings, None, None, state, None)
-    wanted = [*names("columns", columns)]
+    roles = settings.roles(None, None, state, None)
+    own = {"score": getattr(score, "__name__", "score")}
+    request = Request("custom", log, roles, settings, own=own, keep_tie_order=True)
 
     def ordered(source: Source) -> tuple[Log, Callable[[Rows], Any]]:
-        table, take = row_source(source, wanted, roles.columns, settings.reading)
-        found = read_log(table, roles, settings, keep_tie_order=True)
+        table, take = row_source(source, names("columns", columns), roles.columns, settings.reading)
+        found = read_log(table, roles, request)
         return found, lambda rows: take(found.row[rows])
 
     main, rows_of = ordered(log)
-    rank, bins = main.rank, even_bins(main.rank, len(main))
-    everywhere = np.ones(len(main), bool)
-    problem = Problem(main, rank * 0.0, rank, bins, main.features, {}, (everywhere,) * 2, None)
-    found = survey(Held(problem), min(len(main), MOST_BINS), None)
-    auto, folds = state_timing(found, len(main), settings)
-    variance = chosen_variance(auto, settings.variance or "auto", settings)
+    second = None if settings.auxiliary is None else ordered(settings.auxiliary)[1](slice(None))
+    read = replace(request, log=main, settings=replace(settings, auxiliary=None))
+    return analyse(read, lambda _, data: Custom(request, data, score, fit, rows_of, second))[0]
 
-    scores = np.empty(len(main))
-    if fit is None:
-        scores[:] = _checked(score(rows_of(rank)), main.row)
-    elif settings.auxiliary is not None:
-        nuisances = fit(ordered(settings.auxiliary)[1](slice(None)))
-        scores[:] = _checked(score(rows_of(rank), nuisances), main.row)
-    else:
-        for k in range(folds.count):
-            own, train = folds.fold_of(rank) == k, folds.trains(rank, k)
-            if not train.any():
-                raise InputError(f"A gap of {folds.gap:,} rows leaves nothing to train on.")
-            scores[own] = _checked(score(rows_of(own), fit(rows_of(train))), main.row[own])
 
-    record = settings.record(log, roles, ["dml"], score=getattr(score, "__name__", "score"))
-    found = replace(found, sums={"x": found.sums["x"]})
-    opened = Opened(Held(main), main, len(main), None)
-    context = Context("custom", None, opened, found, folds, auto, variance, settings, record)
-    binned = np.bincount(bins, scores).astype(np.float64)
-    result = plain_result(context, "dml", binned if variance.method == "auto" else scores, scores)
-    return with_checks(context, result, binned, diagnostics.score_tally(scores), [])
+@dataclass(frozen=True)
+class Custom(Estimand[tuple[()]]):
+    """There are no arms: the caller's score stands as the first arm's prediction, and is final."""
+
+    data: Dataset[Log]
+    function: Callable[..., Any]
+    learn: Callable[[Any], Any] | None
+    rows_of: Callable[[Rows], Any]
+    auxiliary: Any
+
+    def samples(self, outcome: Outcome) -> Parts[Sample]:
+        log, nowhere = self.data.head, np.zeros(self.data.rows, bool)
+        place = even_bins(log.rank, len(log))
+        return InMemory(Sample(log, 0.0 * nowhere, *place, log.features, {}, (nowhere,) * 2, None))
+
+    def fit(self, spec: Specification) -> tuple[Parts[Predictions], list[str]]:
+        sample, folds, row = only(spec.samples), spec.folds, self.data.head.row
+        scores, zero, one = np.empty(len(sample)), sample.y, sample.y + 1
+        if self.learn is None or self.auxiliary is not None:
+            learned = [self.learn(self.auxiliary)] if self.learn else []
+            scores[:] = _checked(self.function(self.rows_of(sample.rank), *learned), row)
+        else:
+            for k in range(folds.count):
+                own, train = folds.fold_of(sample.rank) == k, folds.trains(sample.rank, k)
+                if not train.any():
+                    raise InputError(f"A gap of {folds.gap:,} rows leaves nothing to train on.")
+                found = self.function(self.rows_of(own), self.learn(self.rows_of(train)))
+                scores[own] = _checked(found, row[own])
+        return InMemory(Predictions(sample, (scores, zero), zero, (one, one))), []
+
+    def score(self, spec: Specification) -> Score[tuple[()]]:
+        return Score(lambda _: (), arms=lambda rows: rows.f)
 
 
 def _checked(values: Any, row: Ints) -> Floats:

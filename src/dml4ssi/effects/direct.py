@@ -1,36 +1,34 @@
 """The average direct effect: section 4 of the paper."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Literal, Unpack, overload
+from typing import Any, Literal, Required, Unpack, get_args, overload
 
 import numpy as np
 
-from dml4ssi.effects import assignment, baselines, diagnostics
-from dml4ssi.effects.aipw import Change, Problem, Scored, unchanged, unit_features
-from dml4ssi.effects.crossfit import Propensity, Sample, fit_nuisances
-from dml4ssi.effects.nuisances import Nuisances
-from dml4ssi.effects.propensity import Chances, Known
-from dml4ssi.effects.reliance import reliance
-from dml4ssi.effects.settings import Options, Settings
-from dml4ssi.effects.source import Opened, open_log, roles_for
-from dml4ssi.effects.summary import Context, Sums, add_scores, conclude, gather
-from dml4ssi.effects.survey import chosen_variance, even_bins, state_timing, survey
+from dml4ssi.analysis import Dataset, Estimand, Request, Score, Specification, Sums, analyse, gather
+from dml4ssi.analysis.settings import Options, Settings
+from dml4ssi.checks.assignment import AssignmentSums, assignment_checks, count_arms
+from dml4ssi.checks.confounding import confounding_checks
+from dml4ssi.checks.nuisances import nuisance_checks
+from dml4ssi.effects import baselines
+from dml4ssi.inference.metrics import Outcome
 from dml4ssi.inference.result import Check, Result, Results
-from dml4ssi.inference.variance import MOST_BINS
-from dml4ssi.log.order import compact
-from dml4ssi.log.parts import Held, Parts
-from dml4ssi.log.roles import Names
-from dml4ssi.log.rows import CONTROL, TREATED, Log
+from dml4ssi.learn.propensity import Known, Propensity
+from dml4ssi.learn.sample import Sample
+from dml4ssi.log import CONTROL, TREATED, Log, Names, Parts, Several, only
+from dml4ssi.log.order import compact, even_bins
 from dml4ssi.read.table import Source
 
-ESTIMATORS = ("dml", *baselines.NAIVE)
+_One = Literal["dml", "plug-in", "naive-ht", "naive-dml", "ssac"]
+ESTIMATORS = get_args(_One)
 
 
 class UnitOptions(Options, total=False):
     """Keywords of the effects whose units are assigned one by one."""
 
+    treatment: Required[str]
     state: Names
     covariates: Names
     propensity: Known
@@ -41,26 +39,16 @@ class UnitOptions(Options, total=False):
 
 @overload
 def direct_effect(
-    log: Source,
-    *,
-    outcome: str,
-    treatment: str,
-    estimator: Literal["dml", "plug-in", "naive-ht", "naive-dml", "ssac"] = "dml",
-    **options: Unpack[UnitOptions],
+    log: Source, *, outcome: str, estimator: _One = "dml", **rest: Unpack[UnitOptions]
 ) -> Result: ...
 @overload
 def direct_effect(
-    log: Source,
-    *,
-    outcome: str | Sequence[str],
-    treatment: str,
-    estimator: str | Sequence[str] = "dml",
-    **options: Unpack[UnitOptions],
+    log: Source, *, outcome: Several, estimator: Several = "dml", **rest: Unpack[UnitOptions]
 ) -> Result | Results: ...
 def direct_effect(
     log: Source,
     *,
-    outcome: str | Sequence[str],
+    outcome: Several,
     treatment: str,
     state: Names = None,
     covariates: Names = None,
@@ -68,7 +56,7 @@ def direct_effect(
     propensity_learner: Any = None,
     propensity_sees_state: bool = True,
     clip: float | None = None,
-    estimator: str | Sequence[str] = "dml",
+    estimator: Several = "dml",
     **options: Unpack[Options],
 ) -> Result | Results:
     """The mean effect of treating one unit, while the shared state runs as it did.
@@ -91,114 +79,63 @@ def direct_effect(
             `level`, `seed` and the other shared keywords in docs/reference.md.
     """
     settings = Settings.of(options)
-    chances = Chances(propensity, propensity_learner, propensity_sees_state, clip)
-    estimators = baselines.choose_estimators(estimator, ESTIMATORS, settings)
-    roles = roles_for(settings, outcome, treatment, state, covariates, propensities=chances.columns)
-    record = settings.record(log, roles, estimators, **chances.record)
-    with open_log(log, roles, settings) as opened:
-        results = []
-        for name in roles.outcomes:
-            analysis = Direct(opened, name, chances, settings, record)
-            results += [analysis.result(method) for method in estimators]
-    return gather(results, outcome, estimator)
+    chances = Propensity(propensity, propensity_learner, propensity_sees_state, clip)
+    estimators = settings.estimators(estimator, ESTIMATORS)
+    roles = settings.roles(outcome, treatment, state, covariates, propensities=chances.columns)
+    request = Request("direct", log, roles, settings, estimators, chances.record)
+    return gather(analyse(request, partial(Direct, propensity=chances)), outcome, estimator)
 
 
-def pose(outcome: str, rows: int, chances: Chances, more_arms: bool, log: Log) -> Problem:
+def unit_sample(
+    outcome: Outcome, rows: int, propensity: Propensity, more_arms: bool, log: Log
+) -> Sample:
     """The outcome model sees (X, H, D). A row is exposed to the arm that it had."""
-    roles, y, rank = log.roles, log.outcomes[outcome], log.rank
-    treatment = str(roles.treatment)
-    features = unit_features(log, roles.covariates + roles.state)
-    problem = Problem(
-        log,
-        y,
-        rank,
-        even_bins(rank, rows),
-        features.add({treatment: (log.arm == TREATED).astype(np.float32)}),
-        switches={treatment: (1, 0)},
-        exposed=(log.arm == TREATED, log.arm == CONTROL),
-        chance=chances.known(log, more_arms),
-        left_out={"a missing value": int(np.isnan(y).sum())},
-    )
-    return problem.take(compact(~np.isnan(y)))
+    roles, y, treatment = log.roles, outcome.values(log), str(log.roles.treatment)
+    exposed, chance = (log.arm == TREATED, log.arm == CONTROL), propensity.known(log, more_arms)
+    features = log.predictors(roles.covariates + roles.state)
+    features = features.add({treatment: exposed[0].astype(np.float32)})
+    arms, left_out = {treatment: (1, 0)}, {"a missing value": int(np.isnan(y).sum())}
+    sample = Sample(log, y, *even_bins(log.rank, rows), features, arms, exposed, chance, left_out)
+    return sample.take(compact(~np.isnan(y)))
 
 
 @dataclass(frozen=True)
-class Direct:
-    """One outcome's analysis. Each nuisance is fitted once, when it is first needed."""
-
-    opened: Opened
-    outcome: str
-    chances: Chances
-    settings: Settings
-    record: dict[str, Any]
+class Direct(Estimand[AssignmentSums]):
+    data: Dataset[Log]
+    propensity: Propensity
 
     @property
     def ordered(self) -> bool:
-        return self.settings.variance != "iid"
+        return self.request.settings.variance != "iid"
 
     @cached_property
     def more_arms(self) -> bool:
-        return assignment.count_arms(self.opened.logs, self.opened.head, ordered=self.ordered)
+        return count_arms(self.data.parts, self.data.head, ordered=self.ordered)
 
-    @cached_property
-    def problems(self) -> Parts[Problem]:
-        step = partial(pose, self.outcome, self.opened.rows, self.chances, self.more_arms)
-        return self.opened.logs.derive(step)
+    def samples(self, outcome: Outcome) -> Parts[Sample]:
+        step = partial(unit_sample, outcome, self.data.rows, self.propensity, self.more_arms)
+        return self.data.parts.derive(step)
 
-    @cached_property
-    def context(self) -> Context:
-        opened, settings = self.opened, self.settings
-        found = survey(self.problems, min(opened.rows, MOST_BINS), self.outcome)
-        auto, folds = state_timing(found, opened.rows, settings)
-        variance = chosen_variance(auto, settings.variance or "auto", settings)
-        notes = self.chances.notes(self.more_arms)
-        return Context(
-            "direct",
-            self.outcome,
-            opened,
-            found,
-            folds,
-            auto,
-            variance,
-            settings,
-            self.record,
-            notes,
-        )
+    def pose(self, spec: Specification) -> Specification:
+        def auxiliary(log: Log) -> Sample:
+            return unit_sample(spec.outcome, len(log), Propensity(), False, log)
 
-    def _fit(
-        self, problems: Parts[Problem], propensity: Propensity | None, change: Change = unchanged
-    ) -> Nuisances:
-        auxiliary = None
-        if (second := self.opened.auxiliary) is not None:
-            auxiliary = Sample.of(change(pose(self.outcome, len(second), Chances(), False, second)))
-        return fit_nuisances(problems, auxiliary, self.context.folds, self.settings, propensity)
+        spec = replace(spec, notes=self.propensity.notes(self.more_arms), pose_auxiliary=auxiliary)
+        return replace(spec, propensity=self.propensity.to_learn(self.data.head))
 
-    @cached_property
-    def nuisances(self) -> Nuisances:
-        return self._fit(self.problems, self.chances.to_learn(self.opened.head))
+    def score(self, spec: Specification) -> Score[AssignmentSums]:
+        return Score(AssignmentSums.of)
 
-    @cached_property
-    def scored(self) -> Parts[Scored]:
-        return self.problems.derive(self.nuisances.score)
+    def checks(self, spec: Specification, sums: Sums[AssignmentSums]) -> Iterator[Check]:
+        error = spec.auto.std_error(sums.contrasts.binned.effect(spec.auto.counts))
+        yield from nuisance_checks(sums.nuisances, spec.nuisances.floor)
+        yield from confounding_checks(spec.samples, spec.nuisances, spec.folds, error.value)
+        yield from assignment_checks(sums.own, spec.auto, ordered=self.ordered)
 
-    def sums(self, **how: Any) -> tuple[Sums, list[Check]]:
-        """The scores' sums, and the checks of the nuisances and of the assignment."""
-        auto, floor = self.context.auto, self.nuisances.floor
-        more = partial(assignment.assignment_tally, len(auto.counts))
-        sums = add_scores(self.scored, self.context, more=more, **how)
-        return sums, [
-            *diagnostics.nuisance_checks(sums.tally, floor),
-            *reliance(self.problems, self.nuisances, self.context, sums),
-            *assignment.assignment_checks(sums.tally, auto, ordered=self.ordered),
-        ]
-
-    def result(self, estimator: str) -> Result:
-        context = self.context.noting(self.nuisances.notes)
-        if estimator == "dml":
-            return conclude(context, *self.sums())
-        ours = baselines.in_memory(self.scored)
-        f = None if estimator == "naive-ht" else ours.f
-        if estimator == "naive-dml":  # with the propensity that the others use
-            problem = replace(baselines.without_state(ours.problem), chance=ours.chance)
-            f = self._fit(Held(problem), None, baselines.without_state).score(problem).f
-        return baselines.naive_result(context, ours.problem, estimator, f, ours.chance)
+    def baseline(self, spec: Specification, name: str) -> Result:
+        ours = only(spec.predictions)
+        f = None if name == "naive-ht" else ours.f
+        if name == "naive-dml":  # with the propensity that the others use
+            naive = spec.seeing(baselines.without_state)
+            f = naive.nuisances.predict(replace(only(naive.samples), chance=ours.chance)).f
+        return baselines.naive_result(spec.noting(spec.nuisances.notes), name, f, ours.chance)

@@ -1,13 +1,15 @@
 """From each arm's scores to an effect, a lift or a ratio, all as means of one series."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dml4ssi.arrays import Floats, Ints
+from dml4ssi.arrays import Floats, Ints, Mask, Pair
 from dml4ssi.errors import InputError
 from dml4ssi.inference.result import Estimate
 from dml4ssi.inference.variance import Variance
+from dml4ssi.log import Units
 
 SURE_BASELINE = 5.0  # standard errors from zero; nearer than this, a lift has no honest interval
 
@@ -16,14 +18,18 @@ SURE_BASELINE = 5.0  # standard errors from zero; nearer than this, a lift has n
 class Arms:
     """Each arm's level is Σ total / Σ size. Arrays hold rows, or sums over bins of rows."""
 
-    totals: tuple[Floats, Floats]
-    sizes: tuple[Floats, Floats]
+    totals: Pair
+    sizes: Pair
     rows: int
 
-    def __add__(self, other: "Arms") -> "Arms":
-        totals = (self.totals[0] + other.totals[0], self.totals[1] + other.totals[1])
-        sizes = (self.sizes[0] + other.sizes[0], self.sizes[1] + other.sizes[1])
-        return Arms(totals, sizes, self.rows + other.rows)
+    @staticmethod
+    def of(units: Units, scores: Pair, within: Mask | None = None) -> "Arms":
+        """The units' scores, optionally for some of them only."""
+        treated, control, size = units.totals(scores[0]), units.totals(scores[1]), units.size
+        if within is not None:
+            treated, control, size = treated * within, control * within, size * within
+        rows = len(units) if within is None else int(within.sum())
+        return Arms((treated, control), (size, size), rows)
 
     def binned(self, group: Ints, bins: int) -> "Arms":
         def total(values: Floats) -> Floats:
@@ -47,10 +53,33 @@ class Arms:
     def effect(self, counts: Ints) -> Floats:
         return self.level(0, counts) - self.level(1, counts)
 
+    def estimate(self, name: str, variance: Variance, level: float) -> Estimate:
+        return estimate(name, self.effect(variance.counts), variance, level, self.rows)
+
+
+@dataclass(frozen=True)
+class Contrasts:
+    """One outcome's Arms. The first three are in the bins of the chosen variance."""
+
+    whole: Arms
+    segments: Mapping[str, Arms]
+    variants: Mapping[str, Arms]  # the estimand's own, such as other carryovers
+    binned: Arms  # the whole, in the bins of the automatic variance
+    rows: list[Arms]  # the whole, row by row and in pieces, if the log is in memory
+
+    def over(self, below: "Contrasts", shift: float) -> "Contrasts":
+        return Contrasts(
+            self.whole.over(below.whole, shift),
+            {name: arms.over(below.segments[name], shift) for name, arms in self.segments.items()},
+            {name: arms.over(below.variants[name], shift) for name, arms in self.variants.items()},
+            self.binned.over(below.binned, shift),
+            [arms.over(other, shift) for arms, other in zip(self.rows, below.rows, strict=True)],
+        )
+
 
 def estimate(name: str, sums: Floats, variance: Variance, level: float, rows: int) -> Estimate:
     """The mean of a series, with its interval."""
-    return variance.spread(sums).around(name, sums.sum() / variance.counts.sum(), level, rows)
+    return variance.std_error(sums).around(name, sums.sum() / variance.counts.sum(), level, rows)
 
 
 def lift(arms: Arms, variance: Variance, level: float) -> tuple[float, Estimate | None]:
@@ -59,7 +88,7 @@ def lift(arms: Arms, variance: Variance, level: float) -> tuple[float, Estimate 
     effect, control = arms.effect(counts), arms.level(1, counts)
     baseline = float(control.sum() / counts.sum())
     try:
-        if abs(baseline) <= SURE_BASELINE * variance.spread(control).std_error:
+        if abs(baseline) <= SURE_BASELINE * variance.std_error(control).value:
             return baseline, None
         size = np.sign(baseline) * control
         relative = Arms((effect, effect), (size, size), arms.rows).level(0, counts)

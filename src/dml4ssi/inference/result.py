@@ -1,7 +1,7 @@
 """What an analysis returns, and its stored form."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import asdict, dataclass, field, fields, is_dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal, overload
@@ -33,6 +33,11 @@ class Estimate:
     p_value: float
     n: int
     adjusted_p_value: float | None = None
+
+
+def numbers(found: "Estimate | Result") -> dict[str, Any]:
+    """The estimate, its standard error, its interval and its p-value, by their fields' names."""
+    return {f.name: getattr(found, f.name) for f in fields(Estimate)[1:6]}
 
 
 @dataclass(frozen=True)
@@ -144,9 +149,6 @@ class Results(Sequence[Result]):
 
     def __len__(self) -> int:
         return len(self.results)
-
-    def __iter__(self) -> Iterator[Result]:
-        return iter(self.results)
 
     @overload
     def __getitem__(self, key: int | str) -> Result: ...

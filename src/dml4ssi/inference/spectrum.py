@@ -21,7 +21,8 @@ KNEES = np.geomspace(1.0, 2048.0, 34)
 _ODDS = np.geomspace(0.25, 4.0**8, 19)  # slow power over noise power at frequency zero
 _KNEE, _SHARE = (grid.ravel() for grid in np.meshgrid(KNEES, _ODDS / (1 + _ODDS)))
 _PRIOR = 1 / (1 + _SHARE / (1 - _SHARE) / 4) ** 0.25 * np.minimum(_KNEE / 8, 1)
-WHITE_PRIOR = 0.5
+WHITE_PRIOR = 0.5  # the prior chance that there is no slow part at all
+SLOW_SHARE, SURE = 0.6, 0.9  # a series has a memory if it is this sure that the share is above that
 
 
 def cosines(sums: Floats, counts: Ints) -> Floats:
@@ -64,7 +65,7 @@ def independent_stretches(coefficients: Floats) -> float:
     """How many independent stretches the series' slow part spans; infinite if it has none."""
     if not coefficients.any():
         return np.inf
-    weights = _posterior(coefficients)[:-1] * (_SHARE > 0.6)
-    if weights.sum() < 0.9:
+    weights = _posterior(coefficients)[:-1] * (_SHARE > SLOW_SHARE)
+    if weights.sum() < SURE:
         return np.inf
     return float(np.pi / 2 * np.exp(weights @ np.log(_KNEE) / weights.sum()))

@@ -15,15 +15,14 @@ from dml4ssi.inference.spectrum import cosines, retained
 Method = Literal["auto", "batch-means", "m-dependent", "iid"]
 METHODS = get_args(Method)
 
-MOST_BINS = 4096
-FEWEST_DOF = 7
-MOST_DOF = 200
-TOLERATED_LOSS = 0.08
+FEWEST_DOF = 7  # with fewer, Student's t widens the interval by over a fifth
+MOST_DOF = 200  # more would narrow it by under 1%
+TOLERATED_LOSS = 0.08  # the share of the long-run variance that the cosines used may miss
 
 
 @dataclass(frozen=True)
-class Spread:
-    std_error: float
+class StandardError:
+    value: float
     dof: int | None = None  # of Student's t; None for the normal distribution
 
     def quantile(self, level: float) -> float:
@@ -31,16 +30,15 @@ class Spread:
         return float(special.ndtri(tail) if self.dof is None else special.stdtrit(self.dof, tail))
 
     def p_value(self, estimate: float) -> float:
-        if not self.std_error:
+        if not self.value:
             return float(estimate == 0)
-        t = -abs(estimate) / self.std_error
+        t = -abs(estimate) / self.value
         return float(2 * (special.ndtr(t) if self.dof is None else special.stdtr(self.dof, t)))
 
     def around(self, name: str, estimate: float, level: float, n: int) -> Estimate:
-        reach, value = self.quantile(level) * self.std_error, float(estimate)
-        return Estimate(
-            name, value, self.std_error, value - reach, value + reach, self.p_value(value), int(n)
-        )
+        reach, mean = self.quantile(level) * self.value, float(estimate)
+        ends = mean - reach, mean + reach
+        return Estimate(name, mean, self.value, *ends, self.p_value(mean), int(n))
 
 
 @dataclass(frozen=True)
@@ -52,27 +50,27 @@ class Variance:
 
     counts: Ints
     most_dof: int
-    guides: Mapping[str, Floats] = field(default_factory=dict)  # cosines of the logged state
+    state_cosines: Mapping[str, Floats] = field(default_factory=dict)
     method: Method = "auto"
     lags: int = 0
     batch_exponent: float = 0.5
 
-    def spread(self, sums: Floats) -> Spread:
+    def std_error(self, sums: Floats) -> StandardError:
         filled = self.counts > 0
         counts, sums = self.counts[filled], sums[filled]
         if self.method == "auto":
-            limit = min([self.most_dof, *map(supported_dof, self.guides.values())])
+            limit = min([self.most_dof, *map(supported_dof, self.state_cosines.values())])
             variance, dof = cosine_variance(cosines(sums, counts), limit)
-            return Spread(float(np.sqrt(variance / counts.sum())), dof)
+            return StandardError(float(np.sqrt(variance / counts.sum())), dof)
         if self.method == "batch-means":
             variance = batch_means(sums, self.batch_exponent)
         else:
             variance = m_dependent(sums, self.lags if self.method == "m-dependent" else 0)
-        return Spread(float(np.sqrt(variance / len(sums))))
+        return StandardError(float(np.sqrt(variance / len(sums))))
 
     def test(self, sums: Floats) -> float:
         """The p-value of the hypothesis that the series has mean zero."""
-        return self.spread(sums).p_value(float(sums.sum() / self.counts.sum()))
+        return self.std_error(sums).p_value(float(sums.sum() / self.counts.sum()))
 
 
 def dof_limit(rows: int, blocks: float | None = None) -> int:
@@ -125,3 +123,11 @@ def m_dependent(scores: Floats, lags: int) -> float:
             'gives no interval. Use variance="auto", which is never negative.'
         )
     return variance
+
+
+def chi_square(moment: Floats, covariance: Floats) -> float:
+    """The p-value of a moment that should be zero."""
+    values, vectors = np.linalg.eigh(covariance)
+    kept = values > 1e-9 * values.max(initial=0)
+    statistic = np.sum((moment @ vectors[:, kept]) ** 2 / values[kept])
+    return float(special.chdtrc(kept.sum(), statistic)) if kept.any() else 1.0

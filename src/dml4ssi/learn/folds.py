@@ -8,8 +8,11 @@ from dml4ssi.arrays import Ints, Mask
 from dml4ssi.errors import InputError
 from dml4ssi.log.order import scramble
 
-LARGE_LOG = 20_000
+FOLDS = 5
+LARGE_LOG = 20_000  # rows from which two folds are enough
 MOST_TRAINING_ROWS = 2_000_000
+KNOWN_CAP = 100_000  # training rows, where the propensities are known
+LEARNED_CAP, CAP_GROWTH = 50_000, 0.6  # where they are learned: at KNOWN_CAP rows, and its power
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,7 @@ def choose_folds(rows: int, gap: int, count: int | None, seed: int, shuffled: bo
     """
     if count is None and rows >= LARGE_LOG and gap <= rows // 80:
         return Folds(rows, 2, 8, gap, seed, shuffled)
-    count = count or 5
+    count = count or FOLDS
     if rows < 2 * count:
         raise InputError(f"The log's {rows} rows are too few for {count} folds. Log more rows.")
     return Folds(rows, count, count, gap, seed, shuffled)
@@ -75,5 +78,5 @@ def training_cap(rows: int, learned_propensity: bool) -> int:
     With known propensities a cap costs only precision. With learned ones the bias is the product
     of the two models' errors and has to fall faster than the standard error, so the cap grows.
     """
-    cap = 50_000 * max(rows / 100_000, 1) ** 0.6 if learned_propensity else 100_000
+    cap = LEARNED_CAP * max(rows / KNOWN_CAP, 1) ** CAP_GROWTH if learned_propensity else KNOWN_CAP
     return int(min(cap, MOST_TRAINING_ROWS))

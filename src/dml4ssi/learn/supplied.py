@@ -11,7 +11,7 @@ from sklearn.base import clone, is_classifier
 
 from dml4ssi.arrays import Floats
 from dml4ssi.errors import InputError
-from dml4ssi.log.features import Features
+from dml4ssi.log import Features
 
 # What a learner is given: first the columns as they are; if it rejects those, with gaps filled;
 # then with categories as indicators too.
@@ -31,6 +31,11 @@ class Supplied:
     form: Form
     medians: dict[str, float]
 
+    @property
+    def notes(self) -> list[str]:
+        """What the user should know about how their learner was fed."""
+        return [] if self.form == "typed" else [f"{self.option} {FORM_NOTES[self.form]}."]
+
     def predict(self, features: Features, rows: int) -> Floats:
         frame = _frame(features, rows, self.form, self.medians)
         try:
@@ -46,7 +51,7 @@ class Supplied:
         return predictions
 
 
-def check_learner(option: str, learner: Any) -> None:
+def require_learner(option: str, learner: object) -> None:
     """Refuse what cannot be cloned, fitted and asked for a mean or a probability."""
     if isinstance(learner, type) or not all(hasattr(learner, m) for m in ("fit", "get_params")):
         raise InputError(f"{option} must be a scikit-learn estimator or pipeline, not {learner!r}.")
@@ -89,11 +94,8 @@ def fit_supplied(
 
 def _seeded(learner: Any, seed: int) -> Any:
     model = clone(learner)
-    unset = [
-        name
-        for name, value in model.get_params().items()
-        if name.rpartition("__")[2] == "random_state" and value is None
-    ]
+    seeds = {k: v for k, v in model.get_params().items() if k.split("__")[-1] == "random_state"}
+    unset = [name for name, value in seeds.items() if value is None]
     return model.set_params(**dict.fromkeys(unset, seed))
 
 

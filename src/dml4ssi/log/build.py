@@ -7,16 +7,16 @@ import numpy as np
 import polars as pl
 
 from dml4ssi.arrays import Floats, Ints, Mask
-from dml4ssi.errors import InputError
+from dml4ssi.errors import InputError, counted
 from dml4ssi.log.features import Features, Levels, encode
 from dml4ssi.log.order import by_market, interleave, time_order
 from dml4ssi.log.roles import Roles
-from dml4ssi.log.rows import TREATED, UNKNOWN, Log
-from dml4ssi.read.limits import MAX_CATEGORIES, MAX_COLUMNS
+from dml4ssi.log.units import TREATED, UNKNOWN, Log
+from dml4ssi.read.limits import MAX_CATEGORIES, MAX_SEGMENTS
 from dml4ssi.read.parse import columns
 from dml4ssi.read.table import Table
 
-MAX_SEGMENTS = 200
+IDENTIFIER_ROWS, IDENTIFIER_SHARE = 20, 0.9  # text with that share of distinct labels is left out
 
 
 @dataclass(frozen=True)
@@ -34,19 +34,12 @@ class Vocabulary:
 
 
 def build_log(
-    table: Table,
-    roles: Roles,
-    *,
-    drop_missing: bool = False,
-    keep_tie_order: bool = False,
-    vocabulary: Vocabulary | None = None,
+    table: Table, roles: Roles, drop_missing: bool, stable: bool, labels: Vocabulary | None = None
 ) -> Log:
-    """Validate the table and sort it by time."""
+    """Validate the table and sort it by time. In a `stable` sort, ties keep the file's order."""
     size = table.frame.height
     if not size:
         raise InputError("The log has no rows. Check the file, or the filter that made it.")
-    if len(roles.columns) > MAX_COLUMNS:
-        raise InputError(f"{len(roles.columns):,} columns are used; the limit is {MAX_COLUMNS:,}.")
     outcomes = {name: columns.numbers(table, name) for name in roles.outcomes}
     absent = {name: ~np.isfinite(values) for name, values in outcomes.items()}
     arm: Ints = np.full(size, TREATED, np.int8)
@@ -62,12 +55,12 @@ def build_log(
         unusable = (arm == UNKNOWN) | (times.missing if times else False)
         outcomes = {k: np.where(absent[k] | unusable, np.nan, v) for k, v in outcomes.items()}
 
-    features, identifiers = _features(table, roles, vocabulary)
+    features, identifiers = _features(table, roles, labels)
     log = Log(
-        roles,
-        outcomes,
-        arm,
-        features,
+        roles=roles,
+        outcomes=outcomes,
+        arm=arm,
+        features=features,
         market=np.zeros(size, np.int16),
         row=np.arange(size, dtype=np.int32 if size < 2**31 else np.int64),
         propensities=tuple(_propensity(table, name) for name in roles.propensities),
@@ -77,21 +70,20 @@ def build_log(
         notes=table.notes,
     )
     if roles.market is not None:
-        known = vocabulary.markets if vocabulary else None
+        known = labels.markets if labels else None
         market, markets = _groups(table, roles.market, known, MAX_CATEGORIES)
         log = replace(log, market=market, markets=markets)
     if roles.segment is not None:
-        known = vocabulary.segments if vocabulary else None
+        known = labels.segments if labels else None
         segment, segments = _groups(table, roles.segment, known, MAX_SEGMENTS, "(missing)")
         log = replace(log, segment=segment, segments=segments)
-    return _unclocked(log) if times is None else _sorted(log, times, keep_tie_order)
+    return _unclocked(log) if times is None else _sorted(log, times, stable)
 
 
 def _refuse_rows(table: Table, name: str, bad: Mask, fault: str, remedy: str) -> None:
     if bad.any():
-        count = int(bad.sum())
         raise InputError(
-            f"Column {name!r} is {fault} in {count:,} row{'s' * (count > 1)}, first in "
+            f"Column {name!r} is {fault} in {counted(int(bad.sum()), 'row')}, first in "
             f"{table.where(int(bad.argmax()))}. {remedy}"
         )
 
@@ -138,7 +130,7 @@ def _features(
 
 
 def is_identifier(distinct: int, present: int) -> bool:
-    return present >= 20 and distinct > 0.9 * present
+    return present >= IDENTIFIER_ROWS and distinct > IDENTIFIER_SHARE * present
 
 
 def distinct_labels(labels: pl.Series, name: str, most: int) -> tuple[str, ...]:
@@ -194,7 +186,7 @@ def _unclocked(log: Log) -> Log:
     return replace(log.take(order), notes=(*log.notes, note))
 
 
-def _sorted(log: Log, times: columns.Times, keep_tie_order: bool) -> Log:
+def _sorted(log: Log, times: columns.Times, stable: bool) -> Log:
     values, offset = times.values, times.offset
     if times.missing.any():
         source = _stand_ins(log.market, values, times.missing)
@@ -205,13 +197,8 @@ def _sorted(log: Log, times: columns.Times, keep_tie_order: bool) -> Log:
         values, offset = values[source[kept]], None if offset is None else offset[source[kept]]
     if times.is_clock:
         log = replace(log, time=values.astype(np.int64, copy=False), offset=offset)
-    contents: list[Ints | Floats] = [
-        log.market,
-        log.arm,
-        *log.outcomes.values(),
-        *log.features.columns.values(),
-    ]
-    order = time_order(values, None if keep_tie_order else contents)
+    contents = (log.market, log.arm, *log.outcomes.values(), *log.features.columns.values())
+    order = time_order(values, None if stable else contents)
     log, values = log.take(order), values[order]
     grouped = by_market(log.market)
     values, market = values[grouped], log.market[grouped]

@@ -6,20 +6,18 @@ from dataclasses import dataclass, field
 import numpy as np
 import polars as pl
 
-from dml4ssi.arrays import Floats, Ints, Rows
+from dml4ssi.arrays import Floats, Ints
+from dml4ssi.records import RowWise
 
 Levels = Mapping[str, tuple[str, ...]]
 
 
 @dataclass(frozen=True)
-class Features:
+class Features(RowWise):
     """Columns of one length. A category holds its position in `levels`; NaN is missing."""
 
     columns: Mapping[str, Floats]
     levels: Levels = field(default_factory=dict)
-
-    def take(self, rows: Rows) -> "Features":
-        return Features({name: values[rows] for name, values in self.columns.items()}, self.levels)
 
     def select(self, names: Iterable[str]) -> "Features":
         return Features({name: self.columns[name] for name in names}, self.levels)
@@ -47,15 +45,6 @@ class Features:
             elif name in self.columns:
                 series[name] = self.columns[name]
         return series
-
-
-def stack(pieces: Sequence[Features]) -> Features:
-    """The rows of several Features that share their columns and levels."""
-    first = pieces[0]
-    if len(pieces) == 1:
-        return first
-    columns = {name: np.concatenate([p.columns[name] for p in pieces]) for name in first.columns}
-    return Features(columns, first.levels)
 
 
 def encode(labels: pl.Series, levels: Sequence[str]) -> Ints:

@@ -1,10 +1,13 @@
 """Putting rows on one clock, and moving along it within a market."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from dml4ssi.arrays import Floats, Ints, Mask, Rows
+
+MOST_BINS = 4096  # for sums along time; far more than the variance's cosines, so nothing is lost
 
 
 def scramble(values: Ints) -> Ints:
@@ -16,7 +19,7 @@ def scramble(values: Ints) -> Ints:
     return image
 
 
-def time_order(time: Ints | Floats, contents: Iterable[Ints | Floats] | None) -> Rows:
+def time_order(time: Ints | Floats, contents: Iterable[Any] | None) -> Rows:
     """The order that sorts rows by time.
 
     Tied rows keep their place in the file, or with `contents` take an order that depends on their
@@ -79,3 +82,8 @@ def compact(mask: Mask) -> Rows:
     """The rows of a mask, as a slice where they are contiguous so that nothing is copied."""
     start, count = int(mask.argmax()) if len(mask) else 0, int(mask.sum())
     return slice(start, start + count) if mask[start : start + count].all() else mask
+
+
+def even_bins(rank: Ints, rows: int) -> tuple[Ints, Ints, int]:
+    """The ranks, their bins when every bin holds as many rows, and the number of bins."""
+    return rank, (rank * min(rows, MOST_BINS) // rows).astype(np.int16), min(rows, MOST_BINS)

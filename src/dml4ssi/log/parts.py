@@ -4,18 +4,19 @@ Estimators touch rows only through `Parts`, and see only small summaries of them
 is one part; on a cluster each part is read and processed by a worker.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import chain
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
-from dml4ssi.arrays import Floats, Ints
+from dml4ssi.arrays import Floats, Ints, Mask
 
 T = TypeVar("T", covariant=True)
 U = TypeVar("U")
-K = TypeVar("K")
+
+# Sums by group, as (groups, sums) for each part: a part holds rows of few of the log's blocks.
+Grouped: TypeAlias = list[tuple[Ints, Floats]]
 
 
 class Parts(Protocol[T]):
@@ -27,45 +28,31 @@ class Parts(Protocol[T]):
 
 
 @dataclass(frozen=True)
-class Held(Generic[T]):
+class InMemory(Generic[T]):
     """One part, in memory."""
 
     value: T
 
     def derive(self, step: Callable[..., U], each: Sequence[Any] | None = None) -> Parts[U]:
-        return Held(step(self.value, *(each or ())))
+        return InMemory(step(self.value, *(each or ())))
 
     def collect(self, summary: Callable[[T], U]) -> list[U]:
         return [summary(self.value)]
 
 
-def add_up(tallies: Sequence[Mapping[K, Any]]) -> dict[K, Any]:
-    """The sum, key by key, of the parts' tallies."""
-    total = dict(tallies[0])
-    for tally in tallies[1:]:
-        for key, value in tally.items():
-            total[key] = total[key] + value
-    return total
+def only(parts: Parts[U]) -> U:
+    """The whole of a log that is in memory."""
+    (part,) = parts.collect(lambda part: part)
+    return part
 
 
-def group_sums(
-    parts: Parts[U], size: int, columns: Callable[[U], Iterable[tuple[Ints, Mapping[K, Any]]]]
-) -> dict[K, Floats]:
-    """Sums by group over all parts.
+def by_group(group: Ints, values: Floats | Ints | Mask | None = None) -> Grouped:
+    """One part's sums of the values, or its counts of rows."""
+    sums = np.bincount(group, values).astype(np.float64)
+    return [(np.flatnonzero(sums), sums[sums != 0])]
 
-    `columns` yields each row's group, with values to add by it. A value of None counts the rows.
-    """
 
-    def tally(part: U) -> list[tuple[Ints, dict[K, Floats]]]:
-        found: list[tuple[Ints, dict[K, Floats]]] = []
-        for group, values in columns(part):
-            seen = np.flatnonzero(np.bincount(group))
-            sums = {key: np.bincount(group, v)[seen] * 1.0 for key, v in values.items()}
-            found.append((seen, sums))
-        return found
-
-    total: dict[K, Floats] = {}
-    for seen, sums in chain.from_iterable(parts.collect(tally)):
-        for key, values in sums.items():
-            total.setdefault(key, np.zeros(size))[seen] += values
-    return total
+def every_group(grouped: Grouped, size: int) -> Floats:
+    """The sums over all parts, with a zero for each group that has no rows."""
+    groups, sums = map(np.concatenate, zip(*grouped, strict=True))
+    return np.bincount(groups, sums, size).astype(np.float64)

@@ -1,10 +1,11 @@
 """Which column plays which part."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from dml4ssi.errors import InputError
 
+Several = str | Sequence[str]
 Names = str | Iterable[str] | None
 
 
@@ -12,9 +13,7 @@ def names(option: str, given: Names) -> tuple[str, ...]:
     """One name or several, as a tuple."""
     if given is None:
         return ()
-    listed = (
-        tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
-    )
+    listed = (given,) if isinstance(given, str) or not isinstance(given, Iterable) else (*given,)
     if not all(isinstance(name, str) for name in listed):
         raise InputError(f"{option} takes names as text, not {given!r}.")
     return listed

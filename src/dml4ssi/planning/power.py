@@ -1,6 +1,6 @@
 """Choosing a switchback's block length and duration by replaying designs on a historical log."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Unpack
@@ -9,27 +9,32 @@ import numpy as np
 import polars as pl
 from scipy import optimize, special
 
+from dml4ssi.analysis import Request
+from dml4ssi.analysis.dataset import read_log
+from dml4ssi.analysis.settings import Settings
 from dml4ssi.arrays import Floats, Ints
+from dml4ssi.checks.columns import column_warnings
 from dml4ssi.design.blocks import positions
 from dml4ssi.design.spans import HOUR, Length, Span, parse_span
 from dml4ssi.design.switchback import Switchback
-from dml4ssi.effects.settings import Settings
-from dml4ssi.effects.source import Opened, read_log, roles_for
 from dml4ssi.effects.switchback.effect import SwitchbackOptions, global_effect
 from dml4ssi.errors import InputError, require_between, require_whole
-from dml4ssi.log.parts import Held
+from dml4ssi.log import Log
 from dml4ssi.log.roles import names
-from dml4ssi.log.rows import Log
 from dml4ssi.progress import advance, showing_progress
 from dml4ssi.read.table import Source
-from dml4ssi.report.text import printable, table_text
+from dml4ssi.report.labels import printable
+from dml4ssi.report.text import table_text
 from dml4ssi.simulate.parallel import as_finished
 
 FORMAT_VERSION = 1
 ARM = "planned arm"
 OWN_OPTIONS = ("state", "covariates", "history", "shared_shocks", "metric", "per", "denominator")
 UNUSED = ("treated", "control", "segment", "auxiliary")
-MOST_REFUSED = 0.05
+_Trial = tuple[Span, Span, int]  # a block's length, a duration, and the replay's number
+MOST_REFUSED = 0.05  # of a design's replays
+MOST_WARNED = 0.5  # of them, before a design is a last resort
+MARGIN = 2.5  # Monte Carlo errors by which the false-positive rate may pass its level
 
 
 @dataclass(frozen=True)
@@ -65,42 +70,26 @@ class Plan:
 
     def to_dict(self) -> dict[str, Any]:
         listed = [dict(vars(candidate)) for candidate in self.candidates]
-        plain = {
-            "candidates": listed,
-            "warnings": list(self.warnings),
-            "settings": {**self.settings},
-        }
+        plain = {"candidates": listed, "warnings": [*self.warnings], "settings": {**self.settings}}
         return {"format_version": FORMAT_VERSION, **vars(self), **plain}
 
     def __repr__(self) -> str:
         def share(value: float | None) -> str | None:
             return None if value is None else f"{value:.1%}"
 
-        header = [
-            "block",
-            "duration",
-            "false positives",
-            "std error",
-            "detectable",
-            "power",
-            "warned",
-            "refused",
-        ]
-        rows = [
-            [
-                c.block,
-                c.duration,
-                share(c.false_positive_rate),
-                c.std_error,
-                c.detectable_effect,
-                share(c.power),
-                share(c.warned),
-                c.refused,
-            ]
-            for c in self.candidates
-        ]
+        columns: dict[str, Callable[[Candidate], object]] = {
+            "block": lambda c: c.block,
+            "duration": lambda c: c.duration,
+            "false positives": lambda c: share(c.false_positive_rate),
+            "std error": lambda c: c.std_error,
+            "detectable": lambda c: c.detectable_effect,
+            "power": lambda c: share(c.power),
+            "warned": lambda c: share(c.warned),
+            "refused": lambda c: c.refused,
+        }
+        rows = [[cell(candidate) for cell in columns.values()] for candidate in self.candidates]
         warnings = [f"Warning: {printable(warning)}" for warning in self.warnings]
-        return "\n".join([table_text(header, rows), "", self.reason, *warnings])
+        return "\n".join([table_text(list(columns), rows), "", self.reason, *warnings])
 
 
 def plan(
@@ -150,11 +139,13 @@ def plan(
     lengths = _spans("blocks", blocks) or [Span(reach.size * k, reach.clock) for k in (2, 3, 6)]
     if not lengths[0].size:
         raise InputError("With no carryover, list the block lengths to try in blocks (--blocks).")
-    roles = roles_for(settings, outcome, None, options.get("state"), options.get("covariates"))
-    read = replace(
-        roles, outcomes=roles.outcomes + names("denominator", options.get("denominator"))
-    )
-    history = read_log(log, read, settings, keep_tie_order=not lengths[0].clock)
+    roles = settings.roles(outcome, None, options.get("state"), options.get("covariates"))
+    below = names("denominator", options.get("denominator"))
+    asked = {"effect": effect, "power": power, "probability": probability, "trials": trials}
+    own = {key: value for key, value in options.items() if key in OWN_OPTIONS[2:]}
+    own = {"carryover": str(reach), **asked, **own}
+    request = Request("global", log, roles, settings, own=own, keep_tie_order=not lengths[0].clock)
+    history = read_log(log, replace(roles, outcomes=roles.outcomes + below), request)
     position = positions(history, lengths[0].clock)
     whole = _extent(position, lengths[0].clock)
     spans = _spans("durations", durations) or [Span(whole.size // 2, whole.clock), whole]
@@ -164,7 +155,8 @@ def plan(
         )
     designs = [(length, span) for span in spans for length in lengths]
     arguments = {**options, "outcome": outcome, "carryover": carryover, "cluster": None}
-    replay = partial(_replay, history, position, probability, settings.seed, arguments)
+    arguments["seed"] = settings.seed
+    replay = partial(_replay, history, position, probability, arguments)
     items = [(*design, trial) for design in designs for trial in range(trials)]
     done = {}
     with showing_progress(progress):
@@ -178,13 +170,10 @@ def plan(
         _assess(*design, [done[*design, t] for t in range(trials)], settings.level, effect, power)
         for design in designs
     )
-    warnings = Opened(Held(history), history, len(history), None).warnings
+    warnings = column_warnings(history, history, len(history))
     if refusals:
         warnings.append(f"{len(refusals):,} replays were refused. The first: {refusals[0]}")
-    asked = {"effect": effect, "power": power, "probability": probability, "trials": trials}
-    own = {key: value for key, value in options.items() if key in OWN_OPTIONS[2:]}
-    record = settings.record(log, roles, ["dml"], carryover=str(reach), **asked, **own)
-    return Plan(*_recommend(candidates, effect, power), candidates, tuple(warnings), record)
+    return Plan(*_recommend(candidates, effect, power), candidates, tuple(warnings), request.record)
 
 
 def _spans(option: str, given: Sequence[Length] | None) -> list[Span]:
@@ -200,16 +189,11 @@ def _extent(position: Ints, clock: bool) -> Span:
 
 
 def _replay(
-    history: Log,
-    position: Ints,
-    probability: float,
-    seed: int,
-    arguments: Mapping[str, Any],
-    item: tuple[Span, Span, int],
+    history: Log, position: Ints, chance: float, arguments: Mapping[str, Any], item: _Trial
 ) -> tuple[float, float, bool] | str:
     """The estimate, half the interval's width and whether it warned; or why it was refused."""
     block, duration, trial = item
-    rng = np.random.default_rng([seed, trial])
+    rng = np.random.default_rng([arguments["seed"], trial])
     origin = int(position.min()) // block.size * block.size
     slack = max(int(position.max()) + 1 - origin - duration.size, 0) // block.size
     start = origin + int(rng.integers(slack + 1)) * block.size
@@ -217,17 +201,15 @@ def _replay(
     if not inside.any():
         return "The stretch of history that was drawn has no rows."
     log, index = history.take(inside), (position[inside] - start) // block.size
-    coins = rng.random((len(log.markets), index.max() + 1)) < probability
+    coins = rng.random((len(log.markets), index.max() + 1)) < chance
     edges = np.arange(coins.shape[1] + 1) * block.size + start * block.clock
     places = pl.Series(edges)
     if block.clock:
         places = places.cast(pl.Datetime("us", None if log.offset is None else "UTC"))
     market, period = np.indices(coins.shape).reshape(2, -1)
     schedule = {"start": places[period], "end": places[period + 1], "arm": coins.ravel()}
-    design = Switchback(
-        probability=probability,
-        schedule=pl.DataFrame({"market": pl.Series(log.markets)[market], **schedule}),
-    )
+    table = pl.DataFrame({"market": pl.Series(log.markets)[market], **schedule})
+    design = Switchback(probability=chance, schedule=table)
     log = replace(log, arm=coins[log.market, index].astype(np.int8), missing={}, identifiers=())
     try:
         result = global_effect(log, treatment=ARM, design=design, **arguments)
@@ -242,15 +224,10 @@ def _power(spread: float, reach: Floats, effect: float) -> float:
 
 
 def _assess(
-    block: Span,
-    duration: Span,
-    found: Sequence[Any],
-    level: float,
-    effect: float | None,
-    aim: float,
+    block: Span, span: Span, found: Sequence[Any], level: float, effect: float | None, aim: float
 ) -> Candidate:
     finished = np.array([entry for entry in found if not isinstance(entry, str)])
-    candidate = Candidate(str(block), str(duration), len(found), len(found) - len(finished))
+    candidate = Candidate(str(block), str(span), len(found), len(found) - len(finished))
     if candidate.refused > MOST_REFUSED * len(found):
         return candidate
     estimate, reach, warned = finished.T
@@ -264,7 +241,7 @@ def _assess(
         std_error=spread,
         detectable_effect=optimize.brentq(lambda e: _power(spread, reach, e) - aim, 0, largest),
         power=None if effect is None else _power(spread, reach, effect),
-        valid=bool(rate <= 1 - level + 2.5 * np.sqrt(level * (1 - level) / len(finished))),
+        valid=bool(rate <= 1 - level + MARGIN * np.sqrt(level * (1 - level) / len(finished))),
     )
 
 
@@ -273,13 +250,10 @@ def _recommend(
 ) -> tuple[str | None, str | None, str]:
     """The shortest sound design with enough power, or else the most precise."""
     sound = [c for c in candidates if c.valid]
-    sound = [c for c in sound if (c.warned or 0) < 0.5] or sound
+    sound = [c for c in sound if (c.warned or 0) < MOST_WARNED] or sound
     if not sound:
-        return (
-            None,
-            None,
-            "No design holds its false-positive rate. Try longer ones, or more trials.",
-        )
+        reason = "No design holds its false-positive rate. Try longer ones, or more trials."
+        return None, None, reason
     enough = [c for c in sound if (c.power or 0) >= aim]
     pool = [c for c in enough if c.duration == enough[0].duration] or sound
     best = min(pool, key=lambda c: c.detectable_effect or np.inf)
@@ -291,6 +265,6 @@ def _recommend(
         reason += (
             f" No design tried reaches that power for {effect:g}: this one has {best.power:.0%}."
         )
-    if (best.warned or 0) >= 0.5:
+    if (best.warned or 0) >= MOST_WARNED:
         reason += f" Its analysis warned in {best.warned:.0%} of the replays."
     return best.block, best.duration, reason

@@ -67,14 +67,10 @@ def schedule(
     elif start is not None:
         raise InputError("A schedule in rows begins at row 0: leave start out.")
     index = np.tile(np.arange(len(edges) - 1), len(labels))
-    table = pl.DataFrame(
-        {
-            "market": np.repeat(labels, len(edges) - 1),
-            "start": places[index],
-            "end": places[index + 1],
-            "arm": arm.ravel().astype(np.int8),
-        }
-    ).with_columns(probability=pl.lit(probability), format_version=pl.lit(FORMAT_VERSION))
+    market, treated = np.repeat(labels, len(edges) - 1), arm.ravel().astype(np.int8)
+    blocks = {"market": market, "start": places[index], "end": places[index + 1], "arm": treated}
+    recorded = {"probability": pl.lit(probability), "format_version": pl.lit(FORMAT_VERSION)}
+    table = pl.DataFrame(blocks).with_columns(**recorded)
     return table if markets else table.drop("market")
 
 

@@ -78,13 +78,8 @@ def is_path(source: Any) -> bool:
     return all(isinstance(item, str | os.PathLike) for item in items)
 
 
-def list_files(source: Any) -> list[Path]:
-    """The files of a path, folder or pattern in natural name order. A list keeps its order."""
-    return find_files(source)[0]
-
-
 def find_files(source: Any) -> tuple[list[Path], list[Path]]:
-    """The files to read, and the visible files in folders that were passed over."""
+    """The files to read, in natural name order or a list's own; and those passed over."""
     if not is_path(source):
         raise InputError(f"Expected a path, folder or pattern, not {type(source).__name__}.")
     found: list[Path] = []

@@ -7,6 +7,7 @@ from dml4ssi.errors import InputError
 
 MAX_COLUMNS = 2000
 MAX_CATEGORIES = 10_000
+MAX_SEGMENTS = 200
 
 # A value as it was read, and again as a number.
 BYTES_PER_TYPED_VALUE = 16

@@ -56,11 +56,6 @@ def option(name: str, value: str) -> str:
     return f'{name}="{value}" (--{name.replace("_", "-")} {typed})'
 
 
-def counted(count: int, noun: str) -> str:
-    """`1 row`, `2,500 rows`."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def _separator(given: object) -> str:
     mark = SEPARATOR_NAMES.get(given, given) if isinstance(given, str) else ""
     if len(mark) != 1 or not mark.isascii() or mark in '"\r\n\0':

@@ -8,16 +8,16 @@ from typing import Any, TypeAlias
 import polars as pl
 
 from dml4ssi.arrays import Ints
-from dml4ssi.errors import InputError
+from dml4ssi.errors import InputError, counted
 from dml4ssi.read import limits
-from dml4ssi.read.files import File, find_files, is_path, list_files, open_file
+from dml4ssi.read.files import File, find_files, is_path, open_file
 from dml4ssi.read.formats.detect import blaming, bytes_per_column, read_file
 from dml4ssi.read.frames import select_columns
 from dml4ssi.read.names import Wanted, listing, match_columns
-from dml4ssi.read.options import DETECT, Part, Reading, counted, option
+from dml4ssi.read.options import DETECT, Part, Reading, option
 from dml4ssi.read.parse.text import as_text
 
-__all__ = ["Reading", "Source", "Table", "list_files", "load_table", "match_columns"]
+__all__ = ["Reading", "Source", "Table", "load_table"]
 
 # A pandas, Polars or Arrow table, a mapping of arrays, a path, folder, pattern or list of them,
 # or "-" for standard input.
@@ -64,10 +64,7 @@ class Table:
 
 
 def load_table(
-    source: Source,
-    columns: Sequence[str],
-    reading: Reading = DETECT,
-    optional: Sequence[str] = (),
+    source: Source, columns: Sequence[str], reading: Reading = DETECT, optional: Sequence[str] = ()
 ) -> Table:
     """Read the columns, and the optional ones that are present. The source is never changed."""
     wanted = Wanted(tuple(columns), tuple(optional))

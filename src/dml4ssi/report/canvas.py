@@ -73,12 +73,7 @@ def progress_axis(axes: Axes, series: Mapping[str, Any]) -> Floats:
     in_days = 2 < np.ptp(x) / _DAY < 62
     locator = calendar.AutoDateLocator(UTC, minticks=2, maxticks=6, interval_multiples=not in_days)
     axes.xaxis.set_major_locator(locator)
-    formatter = calendar.ConciseDateFormatter(
-        locator,
-        UTC,
-        _TICK_FORMATS,
-        offset_formats=_CORNER_FORMATS,
-        zero_formats=_FIRST_TICK_FORMATS,
-    )
+    formats = {"offset_formats": _CORNER_FORMATS, "zero_formats": _FIRST_TICK_FORMATS}
+    formatter = calendar.ConciseDateFormatter(locator, UTC, _TICK_FORMATS, **formats)
     axes.xaxis.set_major_formatter(formatter)
     return float(calendar.date2num(np.datetime64(0, "s"))) + x / _DAY

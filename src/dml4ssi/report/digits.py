@@ -46,11 +46,6 @@ def percent(share: float) -> str:
     return f"{100 * share:.10g}%"
 
 
-def counted(count: int, noun: str, plural: str = "") -> str:
-    """A count and its noun: "1 row", "2,000 rows"."""
-    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
-
-
 def _bound(end: float, std_error: float) -> str:
     text = measured(end, std_error)
     return f"{end:.1g}" if end and not text.strip("0.") else text

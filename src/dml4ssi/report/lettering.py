@@ -27,11 +27,8 @@ def literal(text: str, width: int) -> tuple[str, dict[str, Any]]:
 
 @cache
 def _family_with(char: str) -> str | None:
-    installed = {
-        font.name
-        for font in font_manager.fontManager.ttflist
-        if font.style == "normal" and font.weight == _REGULAR_WEIGHT
-    }
+    upright = (font for font in font_manager.fontManager.ttflist if font.style == "normal")
+    installed = {font.name for font in upright if font.weight == _REGULAR_WEIGHT}
     # Last Resort has a placeholder for every character, and the TeX fonts have their own codes.
     usable = sorted(name for name in installed if not name.startswith(("Last Resort", "cm")))
     return next((name for name in [_MAIN_FONT, *usable] if _has_glyph(name, char)), None)

@@ -6,7 +6,7 @@ import json
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import jinja2
 
@@ -93,9 +93,6 @@ def _settings(result: Result) -> dict[str, str]:
     known = {"outcome": result.outcome, "treatment": result.treatment, "level": result.level}
     given = {**known, "estimator": result.estimator, "variance": result.variance, **result.settings}
     unset = [name for name, value in given.items() if value is None or value == []]
-    shown = {
-        name: json.dumps(value, ensure_ascii=False, default=str)
-        for name, value in given.items()
-        if name not in unset
-    }
+    as_json = partial(json.dumps, ensure_ascii=False, default=str)
+    shown = {name: as_json(value) for name, value in given.items() if name not in unset}
     return {**shown, "not set": ", ".join(unset)} if unset else shown

@@ -1,16 +1,14 @@
 """Plain text for the terminal. Nothing here imports a heavy library."""
 
-import textwrap
 from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
+from textwrap import TextWrapper
 
 from dml4ssi.inference.result import Result
 from dml4ssi.report import digits, tables, wording
 from dml4ssi.report.labels import display_width, printable, shortened
 
-__all__ = ["printable", "results_text", "table_text"]
-
-_LINE_WIDTH = 100
+_LINES = TextWrapper(100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
 _NAME_WIDTH = 60
 
 
@@ -23,7 +21,8 @@ def results_text(results: Sequence[Result], *, warnings: bool = True) -> str:
         for name, table in tables.all_tables(results)
     ]
     heading = printable(wording.heading_with_method(results))
-    remarks = "\n".join(map(_wrapped, wording.remarks(results, warnings=warnings)))
+    lines = map(printable, wording.remarks(results, warnings=warnings))
+    remarks = "\n".join(map(_LINES.fill, lines))
     return "\n\n".join(filter(None, [heading, *blocks, remarks]))
 
 
@@ -32,16 +31,6 @@ def table_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     body = [list(row) for row in rows]
     numeric = [any(_is_number(row[i]) for row in body) for i in range(len(header))]
     return _aligned([header, *([_cell(value) for value in row] for row in body)], numeric)
-
-
-def _wrapped(line: str) -> str:
-    return textwrap.fill(
-        printable(line),
-        _LINE_WIDTH,
-        subsequent_indent="  ",
-        break_long_words=False,
-        break_on_hyphens=False,
-    )
 
 
 def _table(table: tables.Table) -> str:

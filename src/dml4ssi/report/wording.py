@@ -3,25 +3,10 @@
 import math
 from collections.abc import Callable, Sequence
 
+from dml4ssi.effects import EFFECTS
+from dml4ssi.errors import counted
 from dml4ssi.inference.result import Estimate, Result
 from dml4ssi.report import digits
-
-_EFFECT_NAMES = {
-    "direct": "direct effect",
-    "global": "global effect",
-    "long-run": "long-run effect",
-    "custom": "mean of the custom score",
-}
-_EFFECT_MEANINGS = {
-    "direct": "This is the effect of treating one unit while the shared state stays as it ran. "
-    "It is not the effect of launching to everyone.",
-    "global": "This is the effect of treating everyone against treating no one, "
-    "measured from a switchback.",
-    "long-run": "This is the effect of treating everyone against treating no one, worked out "
-    "from a per-unit A/B test. It assumes that units affect each other only through the logged "
-    "state.",
-    "custom": "What it measures depends on the score that was supplied.",
-}
 
 
 def outcome_name(result: Result) -> str:
@@ -41,7 +26,7 @@ def outcome_name(result: Result) -> str:
 
 def effect_name(result: Result, *, outcome: bool = True) -> str:
     """Such as "direct effect of discount on fare"."""
-    name = _EFFECT_NAMES.get(result.effect, f"{result.effect} effect")
+    name = EFFECTS[result.effect].title if result.effect in EFFECTS else f"{result.effect} effect"
     if result.treatment is None:
         return name
     return f"{name} of {result.treatment}" + (f" on {outcome_name(result)}" if outcome else "")
@@ -77,7 +62,7 @@ def row_names(results: Sequence[Result]) -> list[str]:
 def meanings(results: Sequence[Result]) -> list[str]:
     """What each kind of effect among the results is, and what it is not."""
     effects = dict.fromkeys(result.effect for result in results)
-    return [_EFFECT_MEANINGS[effect] for effect in effects if effect in _EFFECT_MEANINGS]
+    return [EFFECTS[effect].meaning for effect in effects if effect in EFFECTS]
 
 
 def answer(result: Result) -> str:
@@ -135,11 +120,11 @@ def doubt(result: Result) -> str:
     """Whether anything gives reason to doubt the answer."""
     if result.warnings:
         verb = "gives" if len(result.warnings) == 1 else "give"
-        return f"{digits.counted(len(result.warnings), 'warning')} {verb} reason to doubt this."
+        return f"{counted(len(result.warnings), 'warning')} {verb} reason to doubt this."
     if not result.checks:
         return "There are no warnings, but no checks were run."
     passed = sum(check.passed for check in result.checks)
-    total = digits.counted(len(result.checks), "check")
+    total = counted(len(result.checks), "check")
     return f"Nothing below gives reason to doubt this: {passed} of {total} passed."
 
 
@@ -151,13 +136,10 @@ def units(result: Result) -> tuple[str, str]:
 def row_counts(result: Result) -> list[str]:
     """The rows that were left out or clipped."""
     nouns = units(result)
-    lines = [
-        f"Left out {digits.counted(count, *nouns)}: {reason.rstrip('.')}."
-        for reason, count in result.left_out.items()
-        if count
-    ]
+    lost = {why.rstrip("."): counted(n, *nouns) for why, n in result.left_out.items() if n}
+    lines = [f"Left out {count}: {why}." for why, count in lost.items()]
     if result.clipped:
-        lines.append(f"Clipped the propensity of {digits.counted(result.clipped, *nouns)}.")
+        lines.append(f"Clipped the propensity of {counted(result.clipped, *nouns)}.")
     return lines
 
 

@@ -51,14 +51,9 @@ class Chain:
         """A log that starts in the stationary state. Rows of one block share their coin."""
         keen, luck = rng.integers(2, size=n), rng.random(n)
         coins = np.repeat(rng.random(n // block + 1), block)[:n]
-        cumulative, following = (
-            self.chance.cumsum(axis=-1)[..., :-1].tolist(),
-            self.following.tolist(),
-        )
-        chances, state = (
-            propensity.tolist(),
-            int(rng.choice(len(propensity), p=self.stationary(propensity))),
-        )
+        cumulative = self.chance.cumsum(axis=-1)[..., :-1].tolist()
+        following, chances = self.following.tolist(), propensity.tolist()
+        state = int(rng.choice(len(propensity), p=self.stationary(propensity)))
         states, events = [], []
         for coin, kind, u in zip(coins.tolist(), keen.tolist(), luck.tolist(), strict=True):
             event = bisect(cumulative[coin < chances[state]][kind][state], u)
@@ -66,14 +61,9 @@ class Chain:
             events.append(event)
             state = following[state][event]
         path = np.array(states)
-        return pl.DataFrame(
-            {
-                "keen": keen,
-                **{name: values[path] for name, values in self.columns.items()},
-                "d": (coins < propensity[path]).astype(np.int8),
-                self.outcome: self.reward[events],
-            }
-        )
+        logged = {name: values[path] for name, values in self.columns.items()}
+        d = (coins < propensity[path]).astype(np.int8)
+        return pl.DataFrame({"keen": keen, **logged, "d": d, self.outcome: self.reward[events]})
 
 
 def _birth_death(act: Floats, step: int, background: Floats, state: str, outcome: str) -> Chain:

@@ -3,24 +3,17 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import partial
 from typing import Any, TypeVar
 
 from joblib import Parallel, delayed, parallel_config
-from threadpoolctl import ThreadpoolController
 
 from dml4ssi.errors import require_whole
+from dml4ssi.learn.default.boosted import thread_pools
 from dml4ssi.progress import showing_progress
 
 T = TypeVar("T")
 U = TypeVar("U")
-
-
-@cache
-def _thread_pools() -> Any:
-    import dml4ssi.learn.models  # noqa: F401  # loads the libraries whose threads are limited
-
-    return ThreadpoolController()
 
 
 @contextmanager
@@ -38,7 +31,7 @@ def _one_core() -> Iterator[None]:
 
 def _alone(trial: Callable[[T], U], item: T) -> tuple[T, U]:
     """One thread for each trial: no core is shared, and sums do not depend on the workers."""
-    with _thread_pools().limit(limits=1), _one_core(), showing_progress(False):
+    with thread_pools().limit(limits=1), _one_core(), showing_progress(False):
         return item, trial(item)
 
 

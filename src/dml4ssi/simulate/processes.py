@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 from scipy.special import expit
 
 from dml4ssi.arrays import Floats
-from dml4ssi.design.spans import MINUTE
+from dml4ssi.design.spans import MINUTE, SECOND
 
 
 def autoregression(rho: float, n: int, rng: np.random.Generator) -> Floats:
@@ -83,9 +83,8 @@ class Marketplace:
         rate = np.outer(n * sizes / sizes.sum() / len(minutes), 1 + 0.7 * cycle)
         own = np.array([autoregression(rho, len(minutes), rng) for _ in sizes])
         shock = 2 * autoregression(rho, len(minutes), rng) + own
-        arm = rng.integers(2, size=(self.markets, len(minutes) // self.block + 1))[
-            :, minutes // self.block
-        ]
+        coins = rng.integers(2, size=(self.markets, len(minutes) // self.block + 1))
+        arm = coins[:, minutes // self.block]
         recent = lfilter(np.full(20, 1 / 20), [1], arm, axis=1)
         counts = rng.poisson(rate * (1 + self.extra_orders * recent))
         cell = rng.permutation(np.repeat(np.arange(counts.size), counts.ravel()))
@@ -96,11 +95,8 @@ class Marketplace:
         usual = 20 + 2 * np.cos(city) + 3 * cycle[minute] + 1.5 * km + shock
         y = usual - self.effect * (arm + recent) / 2 - 3 * extra + rng.normal(0, 3, len(cell))
         busy = 50 + 5 * shock + 10 * cycle[minute] - 4 * self.effect * recent
-        at = (
-            np.datetime64("2026-03-02", "us")
-            + minute * MINUTE
-            + rng.integers(60, size=len(cell)) * 10**6
-        )
+        second = rng.integers(60, size=len(cell))
+        at = np.datetime64("2026-03-02", "us") + minute * MINUTE + second * SECOND
         return pl.DataFrame(
             {
                 "at": at,

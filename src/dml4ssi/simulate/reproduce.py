@@ -28,20 +28,17 @@ NAIVE = ["plug-in", "naive-ht", "naive-dml", "ssac"]
 DEFAULTS, OPTIMAL = "dml, our defaults", "switchback-ht, optimal design"
 
 
-def _forests() -> dict[str, Any]:
-    """Forests that try √p features at each split."""
-    return {
-        "outcome_learner": RandomForestRegressor(max_features="sqrt"),
-        "propensity_learner": RandomForestClassifier(),
-    }
-
-
 def studies(model: str, n: int, seed: int) -> dict[str, Study]:
     """The paper's way and ours, which see the same logs."""
     found = world(f"paper-{model}")
     ours = Study(found, {DEFAULTS: "dml"}, n, seed)
     if model == "direct":
-        options = {**_forests(), "propensity_sees_state": False, "variance": "batch-means"}
+        options: dict[str, Any] = {
+            "outcome_learner": RandomForestRegressor(max_features="sqrt"),  # as the classifier does
+            "propensity_learner": RandomForestClassifier(),
+            "propensity_sees_state": False,
+            "variance": "batch-means",
+        }
         paper = Study(found, label_estimators(found, "all"), n, seed, True, options)
         return {"paper": paper, "defaults": ours}
     options = {"outcome_learner": RandomForestRegressor(), "variance": "m-dependent", "lags": 5}
@@ -105,16 +102,12 @@ def reproduce(
             for model in ("direct", "switchback")
         )
     both = ["dml", DEFAULTS]
+    designed = [*both, "switchback-ht", "washout"]
     return [
         *_estimates(folder / "1-direct-estimates", "direct", direct, [*both, *NAIVE[:3]]),
         *_coverage(folder / "2-direct-coverage", "direct", direct),
         *_estimates(folder / "3-switchback-vs-naive", "switchback", switchback, [*both, *NAIVE]),
-        *_estimates(
-            folder / "4-switchback-vs-ht",
-            "switchback",
-            switchback,
-            [*both, "switchback-ht", "washout"],
-        ),
+        *_estimates(folder / "4-switchback-vs-ht", "switchback", switchback, designed),
         *_coverage(folder / "5-switchback-coverage", "switchback", switchback),
     ]
 
@@ -134,10 +127,8 @@ _TITLES = {"direct": "Average direct effect", "switchback": "Global effect in a 
 def _estimates(
     stem: Path, model: str, trials: dict[int, pl.DataFrame], shown: Sequence[str]
 ) -> list[Path]:
-    truth, rows = (
-        world(f"paper-{model}").truth,
-        trials[MAIN_SIZE].filter(pl.col("estimator").is_in(shown)),
-    )
+    truth = world(f"paper-{model}").truth
+    rows = trials[MAIN_SIZE].filter(pl.col("estimator").is_in(shown))
     errors = {
         name: rows.filter(estimator=name)["estimate"].drop_nulls().to_numpy() - truth
         for name in shown

@@ -3,16 +3,15 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from dml4ssi.effects import direct
-from dml4ssi.effects.long_run import effect as long_run
-from dml4ssi.effects.settings import plain_setting
-from dml4ssi.effects.switchback import effect as global_
+from dml4ssi.analysis.request import plain_setting
+from dml4ssi.effects import EFFECTS
 from dml4ssi.errors import InputError, require_choice, require_whole
 from dml4ssi.progress import advance, showing_progress
 from dml4ssi.simulate import checkpoint as stored
@@ -22,11 +21,6 @@ from dml4ssi.simulate.worlds import World
 Estimator = str | Callable[[Any], Any]
 Estimators = str | Sequence[str] | Mapping[str, Estimator]
 
-EFFECTS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
-    "direct": (direct.direct_effect, direct.ESTIMATORS),
-    "global": (global_.global_effect, global_.ESTIMATORS),
-    "long-run": (long_run.long_run_effect, long_run.ESTIMATORS),
-}
 NUMBERS = ("estimate", "ci_lower", "ci_upper")
 MEASURES = ("bias", "spread", "rmse", "coverage", "width", "warned")
 _COLUMNS: dict[str, Any] = {
@@ -59,7 +53,8 @@ class Study:
 
         def analyse(estimator: str | list[str]) -> Any:
             arguments = {**self.world.arguments, **self.options, **extra}
-            return EFFECTS[self.world.effect][0](log, **arguments, estimator=estimator)
+            function = getattr(_module(self.world), EFFECTS[self.world.effect].function)
+            return function(log, **arguments, estimator=estimator)
 
         named = [method for method in self.estimators.values() if isinstance(method, str)]
         try:  # together, so that each nuisance is fitted once
@@ -82,9 +77,7 @@ class Study:
         arguments = {**self.world.arguments, **self.options}
         return {
             "world": [self.world.name, self.world.effect, float(f"{self.world.truth:.10g}")],
-            "estimators": {
-                k: v if isinstance(v, str) else None for k, v in self.estimators.items()
-            },
+            "estimators": {k: None if callable(v) else v for k, v in self.estimators.items()},
             "n": int(self.n),
             "seed": int(self.seed),
             "auxiliary": self.auxiliary,
@@ -106,6 +99,10 @@ class Study:
         return pl.DataFrame(rows, schema=_COLUMNS)
 
 
+def _module(world: World) -> Any:
+    return import_module(f"dml4ssi.{EFFECTS[world.effect].module}")
+
+
 def _row(label: str, result: Any) -> dict[str, Any]:
     values = result if isinstance(result, tuple) else [getattr(result, name) for name in NUMBERS]
     numbers = dict(zip(NUMBERS, map(float, values), strict=True))
@@ -121,7 +118,7 @@ def _failure(label: str, error: Exception) -> dict[str, Any]:
 
 
 def label_estimators(world: World, given: Estimators) -> dict[str, Estimator]:
-    built_in = EFFECTS[world.effect][1]
+    built_in = _module(world).ESTIMATORS
     if isinstance(given, str):
         given = built_in if given == "all" else [given]
     labelled: dict[str, Estimator] = (

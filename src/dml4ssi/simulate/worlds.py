@@ -3,15 +3,14 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, Literal, get_args
+from typing import Any
 
 import numpy as np
 
 from dml4ssi.design.switchback import Switchback
+from dml4ssi.effects import COMMANDS
 from dml4ssi.errors import InputError, require_between, require_choice, require_whole
 from dml4ssi.simulate import chains, processes
-
-Effect = Literal["direct", "global", "long-run"]
 
 
 @dataclass(frozen=True)
@@ -29,11 +28,11 @@ class World:
     name: str
     draw: Callable[[int, np.random.Generator], Any]
     truth: float
-    effect: Effect = "direct"
+    effect: str = "direct"
     arguments: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        require_choice("effect", self.effect, get_args(Effect))
+        require_choice("effect", self.effect, COMMANDS)
 
     def simulate(self, n: int, seed: int = 0) -> Any:
         """One log. The same seed gives the same log."""
@@ -42,7 +41,7 @@ class World:
         return self.draw(n, np.random.default_rng(seed))
 
 
-_Parts = tuple[Callable[[int, np.random.Generator], Any], float, Effect, dict[str, Any]]
+_Parts = tuple[Callable[[int, np.random.Generator], Any], float, str, dict[str, Any]]
 
 
 def _paper_direct(autocorrelation: float = 0.75) -> _Parts:
@@ -61,7 +60,7 @@ def _paper_switchback() -> _Parts:
 
 def _finite(
     chain: chains.Chain,
-    effect: Effect = "long-run",
+    effect: str = "long-run",
     follows_state: bool = False,
     block: int = 200,
     carryover: int = 50,
@@ -78,12 +77,8 @@ def _finite(
     elif not follows_state:
         arguments["propensity"] = 0.5
     truth = chain.direct_effect(propensity) if effect == "direct" else chain.launch_effect()
-    return (
-        partial(chain.draw, propensity, block if effect == "global" else 1),
-        truth,
-        effect,
-        arguments,
-    )
+    draw = partial(chain.draw, propensity, block if effect == "global" else 1)
+    return draw, truth, effect, arguments
 
 
 def _rental(listings: int = 20, boost: float = 1.5, **design: Any) -> _Parts:

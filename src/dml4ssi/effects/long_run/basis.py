@@ -1,6 +1,6 @@
 """A ladder of ever richer bases for functions of the state."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -8,8 +8,8 @@ from scipy.spatial.distance import cdist
 
 from dml4ssi.arrays import Floats, Ints
 
-ROWS_PER_COLUMN = 100
-FEWEST_BEYOND_KNOT = 40
+ROWS_PER_COLUMN = 100  # for each function of the basis
+FEWEST_BEYOND_KNOT = 40  # rows that a hinge or an end point has to rest on
 MOST_COLUMNS = 150
 
 
@@ -27,8 +27,8 @@ class Basis:
     ends: tuple[tuple[int, float], ...]
     knots: tuple[tuple[tuple[int, float], ...], ...]
     bumps: tuple[Floats, ...]
-    whitening: Floats
-    sizes: tuple[int, ...]
+    whitening: Floats = field(default_factory=lambda: np.empty(0))
+    sizes: tuple[int, ...] = ()
 
     def rungs(self, state: Floats) -> list[list[Floats]]:
         z = ((state - self.centre) / self.scale).T
@@ -63,16 +63,8 @@ def make_basis(state: Floats, seed: int) -> Basis:
         if np.sum(state[:, j] == end) >= max(FEWEST_BEYOND_KNOT, rows // 500)
     )
     drawn = z[np.random.default_rng(seed).integers(rows, size=32 if axes > 1 else 0)]
-    basis = Basis(
-        centre,
-        scale,
-        np.quantile(z, [0.001, 0.999], axis=0),
-        ends,
-        (_knots(z, 3), _knots(z, max(24 // axes, 5))),
-        (drawn[:8], drawn[8:]),
-        np.empty(0),
-        (),
-    )
+    knots, bumps = (_knots(z, 3), _knots(z, max(24 // axes, 5))), (drawn[:8], drawn[8:])
+    basis = Basis(centre, scale, np.quantile(z, [0.001, 0.999], axis=0), ends, knots, bumps)
     ladder = basis.rungs(state)
     raw = np.array([column for rung in ladder for column in rung])
     most = min(max(rows // ROWS_PER_COLUMN, axes + 1), MOST_COLUMNS)

@@ -10,13 +10,14 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy import special
 
 from dml4ssi.arrays import Floats, Ints, Rows
+from dml4ssi.inference.variance import chi_square
 from dml4ssi.learn.folds import Folds
 
 RIDGES = (3.0, 10.0, 30.0)  # in rows
-MISFIT = 0.05
+MISFIT = 0.05  # the p-value under which a rung is too poor
+POOLED = 0.25  # the overall variance's part in each row's
 
 
 @dataclass(frozen=True)
@@ -31,10 +32,8 @@ class Steps:
     rarity: Floats  # (p,): mean b⁴, about 1/share for a function that lives on a share of rows
 
     def take(self, rows: Rows, size: int | None = None) -> "Steps":
-        now, after = self.now[rows, :size], self.after[rows, :size]
-        return Steps(
-            now, after, self.y[rows], self.weight[rows], self.rank[rows], self.rarity[:size]
-        )
+        now, after, rarity = self.now[rows, :size], self.after[rows, :size], self.rarity[:size]
+        return Steps(now, after, self.y[rows], self.weight[rows], self.rank[rows], rarity)
 
     def ridge(self, rows: float) -> Floats:
         """A penalty worth this many rows, which bites only on functions that few rows inform."""
@@ -73,14 +72,6 @@ def solve(moments: tuple[Floats, Floats], size: int, ridge: Floats) -> Solution:
     return Solution(np.linalg.solve(matrix, moments[1][:size]), np.linalg.solve(matrix.T, unit[0]))
 
 
-def chi_square(moment: Floats, covariance: Floats) -> float:
-    """The p-value of a moment that should be zero."""
-    values, vectors = np.linalg.eigh(covariance)
-    kept = values > 1e-9 * values.max(initial=0)
-    statistic = np.sum((moment @ vectors[:, kept]) ** 2 / values[kept])
-    return float(special.chdtrc(kept.sum(), statistic)) if kept.any() else 1.0
-
-
 def choose_size(steps: Steps, sizes: tuple[int, ...]) -> int:
     """One rung above the first whose residuals no richer rung can predict.
 
@@ -89,7 +80,7 @@ def choose_size(steps: Steps, sizes: tuple[int, ...]) -> int:
     moments, ridge = steps.moments(), steps.ridge(RIDGES[0])
     residual = solve(moments, sizes[-1], ridge).residual(steps.now, steps.after, steps.y)
     # In a seldom seen state the residuals can all be near zero by chance, so pool their size.
-    size_of_noise = np.sqrt(0.75 * residual**2 + 0.25 * np.mean(residual**2))
+    size_of_noise = np.sqrt((1 - POOLED) * residual**2 + POOLED * np.mean(residual**2))
     scaled = steps.now.T * (size_of_noise * steps.weight / steps.weight.sum())
     covariance = scaled @ scaled.T
     for size, following in pairwise(sizes):

@@ -1,35 +1,39 @@
-"""The launch effect from a per-unit A/B test, through a logged Markov state."""
+"""The long-run effect and its score. It builds on the direct effect's sample and checks."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import Any, Literal, Unpack, overload
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Literal, Unpack, get_args, overload
 
 import numpy as np
 
-from dml4ssi.arrays import Floats, Mask
+from dml4ssi.analysis import Dataset, Request, Score, Specification, Sums, analyse, gather
+from dml4ssi.analysis.settings import Options, Settings
+from dml4ssi.arrays import Floats, Mask, Pair, positive
+from dml4ssi.checks.assignment import AssignmentSums
+from dml4ssi.checks.markov import state_overlap, state_sufficient
 from dml4ssi.effects import baselines
-from dml4ssi.effects.aipw import Problem, Scored, arm_score
-from dml4ssi.effects.crossfit import cross_predict
 from dml4ssi.effects.direct import Direct, UnitOptions
-from dml4ssi.effects.long_run.markov import Fitted, Transitions, fit_market, markov_checks
-from dml4ssi.effects.propensity import Chances, Known
-from dml4ssi.effects.settings import Options, Settings
-from dml4ssi.effects.source import open_log, roles_for
-from dml4ssi.effects.summary import ALL, Context, Key, arms_of, conclude, gather
-from dml4ssi.effects.survey import folds_for
+from dml4ssi.effects.long_run.markov import Transitions, fit_market
 from dml4ssi.errors import InputError, require_whole
 from dml4ssi.inference.contrast import Arms, estimate
 from dml4ssi.inference.result import Result, Results
+from dml4ssi.inference.scores import arm_score, doubly_robust
+from dml4ssi.learn.crossfit import cross_predict
 from dml4ssi.learn.default.boosted import one_blas_thread
+from dml4ssi.learn.folds import FOLDS
+from dml4ssi.learn.propensity import Known, Propensity
+from dml4ssi.learn.sample import Predictions
+from dml4ssi.log import InMemory, Log, Names, Several, only
 from dml4ssi.log.order import lagged
-from dml4ssi.log.parts import Held
-from dml4ssi.log.roles import Names
-from dml4ssi.log.rows import Log
 from dml4ssi.read.table import Source
 
-ESTIMATORS = ("dml", "difference-in-means", "differences-in-qs")
+_One = Literal["dml", "difference-in-means", "differences-in-qs"]
+ESTIMATORS = get_args(_One)
 MOST_DIMENSIONS = 8
 MOST_STATE_LEVELS = 60
+MOST_TIED = 0.01  # the share of rows whose order of arrival may be in doubt
+HORIZON = 3  # relaxation times of the slowest state, after which 5% of a spillover is left
 
 
 def long_run_score(
@@ -42,32 +46,22 @@ def long_run_score(
     return rho + ratio * arm_score(residual, q, exposed, chance)
 
 
-class LongRunOptions(UnitOptions, total=False):
+class _Options(UnitOptions, total=False):
     horizon: int | None
 
 
 @overload
 def long_run_effect(
-    log: Source,
-    *,
-    outcome: str,
-    treatment: str,
-    estimator: Literal["dml", "difference-in-means", "differences-in-qs"] = "dml",
-    **options: Unpack[LongRunOptions],
+    log: Source, *, outcome: str, estimator: _One = "dml", **rest: Unpack[_Options]
 ) -> Result: ...
 @overload
 def long_run_effect(
-    log: Source,
-    *,
-    outcome: str | Sequence[str],
-    treatment: str,
-    estimator: str | Sequence[str] = "dml",
-    **options: Unpack[LongRunOptions],
+    log: Source, *, outcome: Several, estimator: Several = "dml", **rest: Unpack[_Options]
 ) -> Result | Results: ...
 def long_run_effect(
     log: Source,
     *,
-    outcome: str | Sequence[str],
+    outcome: Several,
     treatment: str,
     state: Names = None,
     covariates: Names = None,
@@ -76,7 +70,7 @@ def long_run_effect(
     propensity_sees_state: bool = True,
     clip: float | None = None,
     horizon: int | None = None,
-    estimator: str | Sequence[str] = "dml",
+    estimator: Several = "dml",
     **options: Unpack[Options],
 ) -> Result | Results:
     """The change in the long-run mean outcome if everyone is treated, against no one.
@@ -89,31 +83,28 @@ def long_run_effect(
     "differences-in-qs", which sums each row's next `horizon` outcomes.
     """
     settings = Settings.of(options, unsupported=("auxiliary", "segment", "cluster"))
-    chances = Chances(propensity, propensity_learner, propensity_sees_state, clip)
-    estimators = baselines.choose_estimators(estimator, ESTIMATORS, settings)
-    roles = roles_for(settings, outcome, treatment, state, covariates, propensities=chances.columns)
+    chances = Propensity(propensity, propensity_learner, propensity_sees_state, clip)
+    estimators = settings.estimators(estimator, ESTIMATORS)
+    roles = settings.roles(outcome, treatment, state, covariates, propensities=chances.columns)
     if not 1 <= len(roles.state) <= MOST_DIMENSIONS:
         raise InputError(f"state (--state) must name from 1 to {MOST_DIMENSIONS} columns.")
     if horizon is not None:
         require_whole("horizon", horizon, 0)
-    record = settings.record(log, roles, estimators, **chances.record, horizon=horizon)
-    with open_log(log, roles, settings, keep_tie_order=True) as opened:
-        whole = opened.head
-        now, following = _states(whole, settings.drop_missing)
-        linked = ~np.isnan(np.sum(now + following, axis=1))
-        outcomes = {name: np.where(linked, y, np.nan) for name, y in whole.outcomes.items()}
-        usable = replace(opened, logs=Held(replace(whole, outcomes=outcomes)))
-        results = []
-        for name in roles.outcomes:
-            direct = Direct(usable, name, chances, settings, record)
-            context = _context(direct, whole, linked)
-            rank = baselines.in_memory(direct.problems).rank
-            for method in estimators:
-                if method == "dml":
-                    results.append(_doubly_robust(direct, context, now[rank], following[rank]))
-                else:
-                    results.append(_baseline(direct, context, method, now[rank], horizon))
-    return gather(results, outcome, estimator)
+    own = {**chances.record, "horizon": horizon}
+    request = Request("long-run", log, roles, settings, estimators, own, keep_tie_order=True)
+    return gather(analyse(request, partial(open_chain, chances, horizon)), outcome, estimator)
+
+
+def open_chain(
+    propensity: Propensity, horizon: int | None, request: Request, data: Dataset[Log]
+) -> "LongRun":
+    """Only the rows that have a state and a next state keep their outcomes."""
+    log = data.head
+    now, following = _states(log, request.settings.drop_missing)
+    linked = ~np.isnan(np.sum(now + following, axis=1))
+    outcomes = {name: np.where(linked, y, np.nan) for name, y in log.outcomes.items()}
+    data = replace(data, parts=InMemory(replace(log, outcomes=outcomes)))
+    return LongRun(request, data, propensity, now, following, linked, horizon)
 
 
 def _states(log: Log, drop_missing: bool) -> tuple[Floats, Floats]:
@@ -137,98 +128,94 @@ def _states(log: Log, drop_missing: bool) -> tuple[Floats, Floats]:
     return now, following
 
 
-def _context(direct: Direct, log: Log, linked: Mask) -> Context:
-    absent = np.isnan(log.outcomes[direct.outcome])
-    counts = {"a missing value": absent.sum(), "no next state": np.sum(~linked & ~absent)}
-    found = replace(direct.context.survey, left_out={k: int(n) for k, n in counts.items() if n})
-    tied = (
-        f"{log.tied:,} rows share their time with the row before, and keep the file's order. If "
-        "that is not the order of arrival, the state's transitions are wrong: give finer times."
-    )
-    context = replace(direct.context, effect="long-run", survey=found)
-    return context.noting(direct.nuisances.notes, [tied] if log.tied > len(log) / 100 else [])
+@dataclass(frozen=True)
+class LongRun(Direct):
+    now: Floats
+    following: Floats
+    linked: Mask
+    horizon: int | None
 
-
-def _doubly_robust(direct: Direct, context: Context, now: Floats, following: Floats) -> Result:
-    scored, settings = baselines.in_memory(direct.scored), direct.settings
-    problem, log = scored.problem, scored.problem.log
-    rho, ratio, residual = (np.empty((2, len(problem))) for _ in range(3))
-    fits: list[Fitted] = []
-    for code in np.unique(log.market):
-        own = log.market == code
-        exposed, chance = (
-            (pair[0][own], pair[1][own]) for pair in (problem.exposed, scored.chance)
+    def pose(self, spec: Specification) -> Specification:
+        log = self.data.head
+        absent = np.isnan(spec.outcome.values(log))
+        counts = {"a missing value": absent.sum(), "no next state": np.sum(~self.linked & ~absent)}
+        timeline = replace(spec.timeline, left_out={k: int(n) for k, n in counts.items() if n})
+        tied = (
+            f"{log.tied:,} rows share their time with the row before, and keep the file's order. "
+            "If that is not the order of arrival, the state's transitions are wrong: give finer "
+            "times."
         )
-        rows = Transitions(now[own], following[own], problem.y[own], exposed, chance)
+        warnings = [tied] if log.tied > MOST_TIED * len(log) else []
+        return replace(super().pose(spec), timeline=timeline, warnings=warnings)
+
+    def score(self, spec: Specification) -> Score[AssignmentSums]:
+        rows, settings = only(spec.predictions), self.request.settings
+        sample, log = rows.sample, rows.sample.units
+        states = self.now[sample.rank], self.following[sample.rank]
+        steps = Transitions(*states, sample.y, sample.exposed, rows.chance)
         # Solving is cheap, and rare states need all the rows that they can get: keep five folds.
-        gap = context.folds.gap * len(rows.y) // len(problem)
-        folds = folds_for(len(rows.y), gap, replace(settings, folds=settings.folds or 5))
-        name = "The log" if log.roles.market is None else f"Market {log.markets[code]!r}"
-        with one_blas_thread():
-            fits.append(fit_market(rows, folds, settings.seed, name))
-        rho[:, own], ratio[:, own], residual[:, own] = (
-            fits[-1].rho,
-            fits[-1].ratio,
-            fits[-1].residual,
+        settings, fits = replace(settings, folds=settings.folds or FOLDS), []
+        nuisances = np.empty((3, 2, len(sample)))
+        for code in np.unique(log.market):
+            own, size = log.market == code, int(np.sum(log.market == code))
+            folds = settings.cross_fitting(size, spec.folds.gap * size // len(sample))
+            name = "The log" if log.roles.market is None else f"Market {log.markets[code]!r}"
+            with one_blas_thread():
+                fits.append(fit_market(steps.take(own), folds, name))
+            nuisances[..., own] = fits[-1].nuisances
+
+        def arm(side: int) -> Floats:
+            (rho, ratio, residual), exposed = nuisances[:, side], sample.exposed[side]
+            q = _explained(spec, residual, exposed)
+            return long_run_score(rho, ratio, residual, q, exposed, rows.chance[side])
+
+        overlap = state_overlap([fit.overlap for fit in fits])
+        checks = [overlap, state_sufficient([fit.history_p for fit in fits])]
+        largest = max(fit.basis_size for fit in fits)
+        notes = [f"The basis chosen for the state has up to {largest} functions."]
+        scores = arm(0), arm(1)
+        return Score(AssignmentSums.of, lambda _: scores, _split, checks=checks, notes=notes)
+
+    def conclude(self, spec: Specification, sums: Sums[AssignmentSums], result: Result) -> Result:
+        counts = spec.variance.counts
+        series = {name: arms.effect(counts) for name, arms in sums.contrasts.variants.items()}
+        series["spillover"] = sums.contrasts.whole.effect(counts) - series["direct"]
+        direct, difference, spillover = (
+            estimate(name, sums, spec.variance, spec.level, result.n)
+            for name, sums in series.items()
         )
-    treated, control = (
-        long_run_score(
-            rho[s], ratio[s], residual[s], _explained(context, problem, residual[s], s),
-            problem.exposed[s], scored.chance[s],
-        )
-        for s in (0, 1)
-    )  # fmt: skip
-    sums, found = direct.sums(arm_scores=lambda _: (treated, control), views=_parts)
-    largest = max(max(fit.sizes) for fit in fits)
-    context = context.noting([f"The basis chosen for the state has up to {largest} functions."])
-    result = conclude(context, sums, [*markov_checks(fits), *found])
-    counts = context.variance.counts
-    series = {key[1]: arms.effect(counts) for key, arms in sums.views.items()}
-    series["spillover"] = series.pop(ALL[1]) - series["direct"]
-    split = {
-        k: estimate(k, v, context.variance, context.level, result.n) for k, v in series.items()
-    }
-    return replace(
-        result,
-        direct=split["direct"],
-        spillover=split["spillover"],
-        ab_difference=split["A/B difference"],
-    )
+        return replace(result, direct=direct, spillover=spillover, ab_difference=difference)
+
+    def baseline(self, spec: Specification, name: str) -> Result:
+        rows, spec = only(spec.predictions), spec.noting(spec.nuisances.notes)
+        sample, market, horizon = rows.sample, rows.sample.units.market, self.horizon
+        if name == "difference-in-means":
+            scores = baselines.mean_difference(sample.y, *sample.exposed)
+            return baselines.baseline_result(spec, name, scores, "iid")
+        if horizon is None:
+            state = self.now[sample.rank]
+            steps = np.array([np.nanmean((axis - lagged(axis, market)) ** 2) for axis in state.T])
+            slowest = np.max(2 * state.var(axis=0) / positive(steps))
+            horizon = int(min(np.ceil(HORIZON * slowest), len(sample) / 20))
+        future = np.empty(len(sample))
+        for code in np.unique(market):
+            y = sample.y[market == code]
+            running, t = np.append(0, np.cumsum(y - y.mean())), np.arange(len(y))
+            future[market == code] = running[np.minimum(t + horizon + 1, len(y))] - running[t]
+        spec = spec.noting([f"Differences-in-Qs is truncated after {horizon:,} rows."])
+        weight = rows.weight(0) - rows.weight(1)
+        return baselines.baseline_result(spec, name, weight * future, "auto")
 
 
-def _explained(context: Context, problem: Problem, residual: Floats, side: int) -> Floats:
+def _explained(spec: Specification, residual: Floats, exposed: Mask) -> Floats:
     """q. Given the state alone δ has mean zero, so only covariates can add anything."""
-    if not problem.log.roles.covariates:
-        return np.zeros(len(problem))
-    features = problem.features.without(problem.switches)
-    return cross_predict(
-        features, residual, problem.rank, context.folds, context.settings, problem.exposed[side]
-    )
+    sample, learner = only(spec.samples), spec.request.settings.outcome_learner
+    if not spec.request.roles.covariates:
+        return np.zeros(len(sample))
+    features = sample.features.without(sample.treatments)
+    return cross_predict(features, residual, sample.rank, spec.folds, learner, exposed)
 
 
-def _parts(scored: Scored, *_: Floats) -> Iterator[tuple[Key, Arms]]:
-    problem = scored.problem
-    yield ("part", "direct"), arms_of(problem.log, scored.arm(0), scored.arm(1))
-    yield ("part", "A/B difference"), baselines.group_means(problem.y, *problem.exposed)
-
-
-def _baseline(
-    direct: Direct, context: Context, name: str, state: Floats, horizon: int | None
-) -> Result:
-    scored = baselines.in_memory(direct.scored)
-    problem, market = scored.problem, scored.problem.log.market
-    if name == "difference-in-means":
-        scores = baselines.mean_difference(problem.y, *problem.exposed)
-        return baselines.baseline_result(context, problem, name, scores, "iid")
-    if horizon is None:  # three times the slowest state's relaxation time
-        steps = [np.nanmean((axis - lagged(axis, market)) ** 2) for axis in state.T]
-        slowest = np.max(2 * state.var(axis=0) / np.maximum(steps, 1e-300))
-        horizon = int(min(np.ceil(3 * slowest), len(problem) / 20))
-    future = np.empty(len(problem))
-    for code in np.unique(market):
-        y = problem.y[market == code]
-        running, t = np.append(0, np.cumsum(y - y.mean())), np.arange(len(y))
-        future[market == code] = running[np.minimum(t + horizon + 1, len(y))] - running[t]
-    weight = problem.exposed[0] / scored.chance[0] - problem.exposed[1] / scored.chance[1]
-    context = context.noting([f"Differences-in-Qs is truncated after {horizon:,} rows."])
-    return baselines.baseline_result(context, problem, name, weight * future, "auto")
+def _split(rows: Predictions, _: Pair) -> Iterator[tuple[str, Arms]]:
+    yield "direct", Arms.of(rows.sample.units, doubly_robust(rows))
+    yield "A/B difference", baselines.group_means(rows.sample.y, *rows.sample.exposed)

@@ -1,28 +1,27 @@
-"""The global effect from a switchback: section 5 of the paper."""
+"""`global_effect`: its keywords, and the choices that they leave to the log."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Literal, Unpack, overload
+from typing import Literal, Unpack, get_args, overload
 
-from dml4ssi.design.experiment import Experiment, lay_out
-from dml4ssi.design.spans import Length, Span, parse_span
-from dml4ssi.design.switchback import Design, as_switchback
-from dml4ssi.effects import assignment, baselines
-from dml4ssi.effects.settings import Options, Settings
-from dml4ssi.effects.source import Opened, open_log, roles_for
-from dml4ssi.effects.summary import gather
-from dml4ssi.effects.switchback.analysis import Global
-from dml4ssi.effects.switchback.carryover import curve_points
-from dml4ssi.effects.switchback.metrics import Metric, MetricName, metric_results
+from dml4ssi.analysis import Dataset, Request, analyse, gather
+from dml4ssi.analysis.settings import Options, Settings
+from dml4ssi.checks.blocks import require_blocks
+from dml4ssi.checks.carryover import curve_points
+from dml4ssi.design.experiment import Experiment
+from dml4ssi.design.spans import Length, parse_span
+from dml4ssi.design.switchback import Design, as_switchback, in_clock_time
+from dml4ssi.effects.switchback.baselines import is_optimal
+from dml4ssi.effects.switchback.estimand import Global, open_experiment
+from dml4ssi.effects.switchback.totals import over_time
 from dml4ssi.errors import InputError
+from dml4ssi.inference.metrics import MetricName, Total, choose_metric
 from dml4ssi.inference.result import Result, Results
-from dml4ssi.log.roles import Names, Roles, names
+from dml4ssi.log import Log, Names, Several
 from dml4ssi.read.table import Source
 
-ESTIMATORS = ("dml", *baselines.NAIVE, "switchback-ht", "washout")
-
-Estimator = Literal["dml", "plug-in", "naive-ht", "naive-dml", "ssac", "switchback-ht", "washout"]
+_One = Literal["dml", "plug-in", "naive-ht", "naive-dml", "ssac", "switchback-ht", "washout"]
+ESTIMATORS = get_args(_One)
 
 
 class SwitchbackOptions(Options, total=False):
@@ -38,32 +37,28 @@ class SwitchbackOptions(Options, total=False):
     carryovers: Sequence[Length] | None
 
 
+class _Options(SwitchbackOptions):
+    treatment: str
+    design: Design
+    carryover: Length
+
+
 @overload
 def global_effect(
-    log: Source,
-    *,
-    outcome: str | None = None,
-    treatment: str,
-    design: Design,
-    carryover: Length,
-    estimator: Estimator = "dml",
-    **options: Unpack[SwitchbackOptions],
+    log: Source, *, outcome: str | None = None, estimator: _One = "dml", **rest: Unpack[_Options]
 ) -> Result: ...
 @overload
 def global_effect(
     log: Source,
     *,
-    outcome: str | Sequence[str] | None = None,
-    treatment: str,
-    design: Design,
-    carryover: Length,
-    estimator: str | Sequence[str] = "dml",
-    **options: Unpack[SwitchbackOptions],
+    outcome: Several | None = ...,
+    estimator: Several = ...,
+    **rest: Unpack[_Options],
 ) -> Result | Results: ...
 def global_effect(
     log: Source,
     *,
-    outcome: str | Sequence[str] | None = None,
+    outcome: Several | None = None,
     treatment: str,
     design: Design,
     carryover: Length,
@@ -75,7 +70,7 @@ def global_effect(
     per: Length | None = None,
     denominator: str | None = None,
     carryovers: Sequence[Length] | None = None,
-    estimator: str | Sequence[str] = "dml",
+    estimator: Several = "dml",
     **options: Unpack[Options],
 ) -> Result | Results:
     """The effect of treating everyone against treating no one, from a switchback.
@@ -101,47 +96,35 @@ def global_effect(
             `level`, `seed` and the other shared keywords in docs/reference.md.
     """
     settings, span = Settings.of(options), parse_span("carryover", carryover)
-    estimators = baselines.choose_estimators(estimator, ESTIMATORS, settings)
-    measure = Metric(metric, per, denominator)
-    measure.check(outcome is not None, estimators, settings.auxiliary)
-    column = as_switchback(design).block_column
-    roles = roles_for(settings, outcome, treatment, state, covariates, block=column)
-    read = replace(roles, outcomes=roles.outcomes + names("denominator", denominator))
-    with open_experiment(log, read, design, span, settings) as (opened, experiment):
-        experiment, earlier, others = _adjustments(experiment, roles, history, shared_shocks)
-        chosen = {"history": earlier, "shared_shocks": others, "carryovers": carryovers}
-        record = settings.record(
-            log, roles, estimators, design=design, carryover=str(span), **chosen, **measure.record
-        )
-        points = curve_points(experiment, carryovers)
-        template = Global(opened, "", experiment, points, earlier, others, settings, record)
-        if metric != "mean":
-            return gather(metric_results(template, roles.outcomes, measure), outcome, estimator)
-        results = []
-        for name in roles.outcomes:
-            analysis = replace(template, outcome=name)
-            results += [analysis.result(method) for method in estimators]
-    return gather(results, outcome, estimator)
-
-
-@contextmanager
-def open_experiment(
-    log: Source, roles: Roles, design: Design, carryover: Span, settings: Settings
-) -> Iterator[tuple[Opened, Experiment]]:
-    length = as_switchback(design).length
-    in_rows = not (carryover.clock if length is None else length.clock)
-    with open_log(log, roles, settings, keep_tie_order=in_rows) as opened:
-        assignment.count_arms(opened.logs, opened.head, ordered=False)
-        yield opened, lay_out(opened.logs, opened.head, design, carryover, settings.reading)
-
-
-def _adjustments(
-    experiment: Experiment, roles: Roles, history: bool | None, shared_shocks: bool | None
-) -> tuple[Experiment, bool, bool]:
-    """Which adjustments to make, and the experiment with a note of each choice."""
-    coins, notes = experiment.coins, list(experiment.notes)
+    estimators = settings.estimators(estimator, ESTIMATORS)
+    measure = choose_metric(metric, per, denominator, outcome is not None)
+    if metric != "mean" and (estimators != ("dml",) or settings.auxiliary is not None):
+        raise InputError(f'metric="{metric}" takes neither a baseline nor an auxiliary log.')
+    column, in_rows = as_switchback(design).block_column, not in_clock_time(design, span)
+    roles = settings.roles(outcome, treatment, state, covariates, block=column)
     earlier = bool(roles.state) if history is None else history
-    others = experiment.independent if shared_shocks is None else shared_shocks
+
+    def estimand(request: Request, data: Dataset[Log]) -> Global:
+        experiment, coins = open_experiment(data, design, span, settings)
+        others = experiment.independent if shared_shocks is None else shared_shocks
+        experiment = _adjusted(experiment, earlier, others)
+        points = curve_points(experiment, carryovers)
+        if estimators != ("switchback-ht",) or not is_optimal(experiment):
+            require_blocks(experiment)
+        own: dict[str, object] = {"design": design, "carryover": str(span), "history": earlier}
+        own |= {"shared_shocks": others, "carryovers": carryovers, "metric": metric}
+        own |= {"per": measure.per if isinstance(measure, Total) else None}
+        request = replace(request, own={**own, "denominator": denominator})
+        rows = Global(request, data, experiment, coins, points, earlier, others)
+        return rows if metric == "mean" else over_time(rows, data)
+
+    request = Request("global", log, roles, settings, estimators, {}, measure, in_rows)
+    return gather(analyse(request, estimand), outcome, estimator)
+
+
+def _adjusted(experiment: Experiment, earlier: bool, others: bool) -> Experiment:
+    """The experiment as the adjustments for history and for other markets leave it, with notes."""
+    coins, notes = experiment.coins, list(experiment.notes)
     if others and not experiment.independent:
         raise InputError(
             "shared_shocks=True needs several markets whose coins the log shows to be independent."
@@ -163,4 +146,4 @@ def _adjustments(
         )
     if earlier or others:  # both reveal where the boundaries fell, so condition on that
         coins = replace(coins, random_start=None)
-    return replace(experiment, coins=coins, notes=tuple(notes)), earlier, others
+    return replace(experiment, coins=coins, notes=tuple(notes))

@@ -5,28 +5,27 @@ from typing import Any, Literal, Unpack
 
 import numpy as np
 
+from dml4ssi.analysis import Request
+from dml4ssi.analysis.dataset import open_log
+from dml4ssi.analysis.settings import Options, Settings
+from dml4ssi.analysis.timeline import describe
 from dml4ssi.arrays import Floats, Ints
 from dml4ssi.design.experiment import Experiment
 from dml4ssi.design.spans import Length, parse_span
-from dml4ssi.design.switchback import Alternating, Design, as_switchback
-from dml4ssi.effects.aipw import Problem
-from dml4ssi.effects.baselines import in_memory
-from dml4ssi.effects.crossfit import cross_predict
-from dml4ssi.effects.settings import Options, Settings
-from dml4ssi.effects.source import roles_for
-from dml4ssi.effects.survey import survey
-from dml4ssi.effects.switchback.analysis import pose
-from dml4ssi.effects.switchback.effect import open_experiment
-from dml4ssi.effects.switchback.weekly import repeats_weekly
+from dml4ssi.design.switchback import Alternating, Design, as_switchback, in_clock_time
+from dml4ssi.effects.switchback.estimand import open_experiment
+from dml4ssi.effects.switchback.weekly import repeats_weekly, without_week
+from dml4ssi.effects.switchback.windows import window_sample
 from dml4ssi.errors import InputError, require_choice, require_whole
+from dml4ssi.inference.metrics import Outcome
 from dml4ssi.inference.result import FORMAT_VERSION
-from dml4ssi.learn.folds import choose_folds
-from dml4ssi.log.parts import Held
-from dml4ssi.log.roles import Names
-from dml4ssi.log.rows import CONTROL, OTHER, TREATED
+from dml4ssi.learn.crossfit import cross_predict
+from dml4ssi.learn.sample import Sample
+from dml4ssi.log import CONTROL, OTHER, TREATED, InMemory, Names
 from dml4ssi.read.table import Source
 
 FEWEST_LEARNED_ROWS = 100
+FEWEST_COINS = 6  # fewer give at most 32 schedules, so no two-sided p-value under 0.05
 BATCH = 2_000_000
 UNUSED = ("segment", "auxiliary", "gap", "variance", "lags", "cluster")
 
@@ -71,31 +70,30 @@ def randomization_test(
     if isinstance(design, Alternating):
         raise InputError("An alternating design has one coin, so there is nothing to redraw.")
     column = as_switchback(design).block_column
-    roles = roles_for(settings, outcome, treatment, None, covariates, block=column)
+    roles = settings.roles(outcome, treatment, None, covariates, block=column)
     span = parse_span("carryover", carryover)
-    with open_experiment(log, roles, design, span, settings) as (opened, experiment):
-        experiment = replace(experiment, coins=replace(experiment.coins, random_start=None))
-        wall = opened.head.wall
-        problem = pose(
-            outcome, experiment, None if wall is None else int(wall[0]), in_memory(opened.logs)
-        )
-    if not len(problem):
+    in_rows = not in_clock_time(design, span)
+    with open_log(Request("global", log, roles, settings, keep_tie_order=in_rows)) as data:
+        experiment, _ = open_experiment(data, design, span, settings)
+    experiment = replace(experiment, coins=replace(experiment.coins, random_start=None))
+    anchor = None if (wall := data.head.wall) is None else int(wall[0])
+    sample = window_sample(Outcome(outcome), experiment, anchor, data.head)
+    if not len(sample):
         raise InputError("No row has a whole window of known arms. Check carryover.")
-    y = _residuals(problem, settings) if estimator == "dml" else problem.y
-    result = _redraw(experiment, problem, y, draws, settings.seed)
-    return replace(result, warnings=(*opened.warnings, *result.warnings))
+    y = _residuals(sample, settings) if estimator == "dml" else sample.y
+    result = _redraw(experiment, sample, y, draws, settings.seed)
+    return replace(result, warnings=(*data.warnings, *result.warnings))
 
 
-def _residuals(problem: Problem, settings: Settings) -> Floats:
-    learned = len(problem) >= FEWEST_LEARNED_ROWS
-    if learned and problem.week and not repeats_weekly(survey(Held(problem), 0, None)):
-        problem = problem.without_week()
-    features, residual = problem.features.without(problem.switches), problem.y
+def _residuals(sample: Sample, settings: Settings) -> Floats:
+    learned, timed = len(sample) >= FEWEST_LEARNED_ROWS, sample.units.time is not None
+    if learned and timed and not repeats_weekly(describe(InMemory(sample), "")):
+        sample = without_week(sample)
+    features, y, rank = sample.features.without(sample.treatments), sample.y, np.arange(len(sample))
     if learned and features.columns:
-        rank = np.arange(len(problem))
-        folds = choose_folds(len(problem), 0, settings.folds, settings.seed, False)
-        residual = residual - cross_predict(features, residual, rank, folds, settings, rank >= 0)
-    return residual - float(residual.mean())
+        folds, learner = settings.cross_fitting(len(sample), 0), settings.outcome_learner
+        y = y - cross_predict(features, y, rank, folds, learner, rank >= 0)
+    return y - float(y.mean())
 
 
 def _coin_of_block(experiment: Experiment) -> Ints:
@@ -108,9 +106,9 @@ def _coin_of_block(experiment: Experiment) -> Ints:
 
 
 def _redraw(
-    experiment: Experiment, problem: Problem, y: Floats, draws: int, seed: int
+    experiment: Experiment, sample: Sample, y: Floats, draws: int, seed: int
 ) -> RandomizationTest:
-    blocks, coins, (_, first, last) = experiment.blocks, experiment.coins, problem.place
+    blocks, coins, (_, first, last) = experiment.blocks, experiment.coins, sample.window
     windows, window = np.unique(first.astype(np.int64) * len(blocks) + last, return_inverse=True)
     (first, last), total = np.divmod(windows, len(blocks)), np.bincount(window, y) / len(y)
 
@@ -133,11 +131,8 @@ def _redraw(
     exact = len(flipped) < 40 and sides ** len(flipped) <= draws
     count = sides ** len(flipped) if exact else draws
     observed = float(statistic(blocks.arm[None])[0])
-    rng, step, p = (
-        np.random.default_rng(seed),
-        max(BATCH // len(blocks), 1),
-        0.0 if exact else 1 / (draws + 1),
-    )
+    rng, step = np.random.default_rng(seed), max(BATCH // len(blocks), 1)
+    p = 0.0 if exact else 1 / (draws + 1)
     for start in range(0, count, step):
         index = np.arange(start, min(start + step, count))
         if exact:
@@ -148,11 +143,11 @@ def _redraw(
             weight = np.full(len(index), 1 / (draws + 1))
         p += float(weight[np.abs(statistic(faces[:, source])) >= abs(observed) * (1 - 1e-9)].sum())
     warnings = []
-    if len(flipped) < 6:
+    if len(flipped) < FEWEST_COINS:
         warnings.append(f"With {len(flipped)} coins, no outcome could give a p-value under 0.05.")
     apart = blocks.market[0] != blocks.market[-1] and len(flipped) == np.sum(blocks.arm >= 0)
     if apart and not experiment.independent:
         warnings.append("Markets' coins were redrawn independently; the log does not confirm that.")
     return RandomizationTest(
-        min(p, 1.0), observed, count, exact, len(flipped), len(y), tuple(warnings)
+        min(p, 1.0), observed, count, exact, len(flipped), len(y), (*warnings,)
     )

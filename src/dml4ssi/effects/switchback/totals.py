@@ -1,107 +1,63 @@
-"""Totals per unit of time: a log of rows becomes a log of stretches of time.
+"""The global effect on totals and their ratios, whose units are stretches of time."""
 
-When the treatment changes how many rows there are, rows cannot be the units. Time can: it is cut
-wherever a window's exposure may change, and each piece carries the total of the rows in it.
-"""
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import Any
-
-import numpy as np
-
-from dml4ssi.arrays import Floats, Ints
-from dml4ssi.design.blocks import positions
-from dml4ssi.design.experiment import Experiment
-from dml4ssi.log.features import Features
-from dml4ssi.log.parts import Parts, group_sums
-from dml4ssi.log.rows import Log
-
-COUNT = ""  # the outcome that is 1 in every row
+from dml4ssi.analysis import Dataset, Score, Specification, Sums
+from dml4ssi.analysis.road import outcome_results
+from dml4ssi.checks.blocks import unknown_time
+from dml4ssi.checks.columns import column_warnings
+from dml4ssi.design.cells import cut_into_cells
+from dml4ssi.design.spans import parse_span
+from dml4ssi.effects.switchback.estimand import Balance, Global
+from dml4ssi.errors import InputError
+from dml4ssi.inference.metrics import PER, Total
+from dml4ssi.inference.result import Estimate, Result, numbers
+from dml4ssi.inference.segments import adjusted
+from dml4ssi.log import InMemory, Log
+from dml4ssi.log.units import Cells
 
 
-def cell_logs(
-    logs: Parts[Log], head: Log, experiment: Experiment, carryovers: Sequence[int], per: int
-) -> dict[str | None, Log]:
-    """Logs of time cells: for all rows under None, and for each segment under its label."""
-    blocks = experiment.blocks
-    market, start, end = _cells(experiment, carryovers)
-    keys, segments = blocks.key(market, start), max(len(head.segments), 1)
-
-    def tally(log: Log) -> Iterator[tuple[Ints, dict[Any, Any]]]:
-        position = positions(log, True)
-        log = log.take(blocks.find(log.market, position) >= 0)
-        cell = np.searchsorted(keys, blocks.key(log.market, positions(log, True)), "right") - 1
-        group = cell * segments + (0 if log.segment is None else log.segment)
-        yield (
-            group,
-            {"rows": None, "offset": np.zeros(len(log)) if log.offset is None else log.offset},
+def over_time(rows: Global, data: Dataset[Log]) -> "GlobalTotals":
+    """The same experiment, with cells in place of its rows."""
+    metric, experiment, log = rows.request.metric, rows.experiment, data.head
+    if not experiment.blocks.clock:
+        raise InputError(
+            f'metric="{metric.name}" needs a design in clock time, such as block="1h" with time.'
         )
-        state = log.features.as_numbers(log.roles.state)
-        for kind, columns in (("outcome", log.outcomes), ("state", state)):
-            for name, values in columns.items():
-                present = ~np.isnan(values)
-                yield group[present], {(kind, name): values[present], ("seen", name): None}
+    per = parse_span("per", metric.per if isinstance(metric, Total) else PER).size
+    whole, segments = cut_into_cells(data.parts, log, experiment, rows.points, per)
 
-    sums = {
-        k: v.reshape(-1, segments) for k, v in group_sums(logs, len(keys) * segments, tally).items()
-    }
-    whole = {key: values.sum(axis=1) for key, values in sums.items()}
-    length = (end - start) / per
-    # Dividing by its market's usual rate puts large and small markets on one scale for the learner.
-    rate = np.bincount(market, whole["rows"]) / np.maximum(np.bincount(market, length), 1e-300)
-    weight = length * np.maximum(rate, 1e-9)[market]
-    state = {
-        key[1]: np.where(
-            whole["seen", key[1]] > 0, values / (whole["seen", key[1]] + 1e-300), np.nan
+    def dataset(cells: Cells) -> Dataset[Cells]:
+        warnings = column_warnings(log, cells, len(cells))
+        return Dataset(InMemory(cells), cells, len(cells), None, data.notes, warnings)
+
+    by_segment = {label: dataset(cells) for label, cells in segments.items()}
+    return GlobalTotals(**{**vars(rows), "data": dataset(whole)}, segments=by_segment)
+
+
+@dataclass(frozen=True)
+class GlobalTotals(Global):
+    segments: Mapping[str, Dataset[Cells]]  # a cell holds rows of several, so each has its own
+
+    @property
+    def block_size(self) -> float:
+        return self.data.rows / len(self.experiment.period_rows)
+
+    def score(self, spec: Specification) -> Score[Balance]:
+        return replace(super().score(spec), in_pieces=False)  # cells' scores need their mean size
+
+    def conclude(self, spec: Specification, sums: Sums[Balance], result: Result) -> Result:
+        segments = []
+        for label, data in self.segments.items():
+            (found,) = outcome_results(replace(self, data=data, segments={}), spec.outcome.name)
+            segments.append(Estimate(label, **numbers(found), n=found.n))
+        notes = ["Totals are taken over stretches of time, so n and scores count those, not rows."]
+        if self.request.roles.covariates:
+            notes.append("Covariates describe rows, whose number can change, so they are not used.")
+        return replace(
+            super().conclude(spec, sums, result),
+            segments=adjusted(segments),
+            warnings=(*result.warnings, *unknown_time(self.experiment)),
+            notes=(*result.notes, *notes),
         )
-        for key, values in whole.items()
-        if key[0] == "state"
-    }
-    cells = replace(
-        head.take(np.zeros(len(keys), np.intp)),
-        roles=replace(head.roles, covariates=(), state=tuple(state), segment=None),
-        arm=blocks.arm[blocks.find(market, start)],
-        features=Features(state),
-        market=market,
-        time=start,
-        offset=None if head.offset is None else _offsets(start, whole["offset"], whole["rows"]),
-        segment=None,
-        segments=(),
-        weight=weight,
-        size=length / len(np.unique(market)),
-        first_rank=0,
-    )
-    order = np.argsort(start, kind="stable")
-    found: dict[str | None, Log] = {}
-    for code, label in enumerate((None, *head.segments), -1):
-        totals = whole if label is None else {key: values[:, code] for key, values in sums.items()}
-        outcomes = {name: totals["outcome", name] / weight for name in head.outcomes}
-        found[label] = replace(cells, outcomes={**outcomes, COUNT: totals["rows"] / weight}).take(
-            order
-        )
-    return found
-
-
-def _cells(experiment: Experiment, carryovers: Sequence[int]) -> tuple[Ints, Ints, Ints]:
-    """Market, start and end of each cell, from the log's first block with rows to its last."""
-    blocks, filled = experiment.blocks, experiment.rows > 0
-    shifts = np.array([0, *carryovers])
-    market, start = np.repeat(blocks.market, len(shifts)), (blocks.start[:, None] + shifts).ravel()
-    block = blocks.find(market, start)
-    inside = (block >= 0) & (blocks.end[block] > blocks.start[filled].min())
-    inside &= blocks.start[block] < blocks.end[filled].max()
-    first = np.unique(blocks.key(market[inside], start[inside]), return_index=True)[1]
-    market, start, block = (values[inside][first] for values in (market, start, block))
-    return (
-        market,
-        start,
-        np.where(np.roll(block, -1) == block, np.roll(start, -1), blocks.end[block]),
-    )
-
-
-def _offsets(start: Ints, total: Floats, rows: Floats) -> Ints:
-    """Each cell's offset from UTC, taken from an earlier cell where it has no rows."""
-    source = np.maximum.accumulate(np.where(rows > 0, np.arange(len(start)), np.argmax(rows > 0)))
-    offsets: Ints = np.round(total[source] / rows[source]).astype(np.int64)
-    return offsets

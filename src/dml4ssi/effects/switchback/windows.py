@@ -1,108 +1,132 @@
-"""What the outcome model sees of a row's carryover window."""
+"""Each row's carryover window: the arm that it was exposed to, and what the model sees of it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
+from itertools import accumulate
 
 import numpy as np
 
-from dml4ssi.arrays import Floats, Ints, Rows
+from dml4ssi.arrays import Floats, Ints
 from dml4ssi.design.blocks import Blocks, positions
-from dml4ssi.design.exposure import treated_length
+from dml4ssi.design.experiment import Experiment
+from dml4ssi.design.exposure import exposure, treated_length
 from dml4ssi.design.spans import DAY, HOUR, WEEK
-from dml4ssi.effects.aipw import unit_features
-from dml4ssi.log.features import Features, unused_name
-from dml4ssi.log.order import by_market
-from dml4ssi.log.rows import CONTROL, TREATED, Log
+from dml4ssi.effects.switchback.weekly import WEEK_COLUMN
+from dml4ssi.inference.metrics import Outcome
+from dml4ssi.learn.sample import Sample
+from dml4ssi.log import CONTROL, TREATED, Features, InMemory, Parts, Units
+from dml4ssi.log.features import unused_name
+from dml4ssi.log.order import by_market, compact
+from dml4ssi.records import RowWise, stack
 
-MOST_LAGS = 8
+MOST_LAGS = 8  # rows that the model sees one by one; of a longer window it sees summaries
 MOST_LAGGED_COLUMNS = 16
-MOST_AVERAGED = 10
+MOST_AVERAGED = 10  # covariates
 
 
 @dataclass(frozen=True)
-class Trail:
-    """Rows' numeric covariates, in time order: the overlap that one part hands to the next."""
+class Covariates(RowWise):
+    """Rows' numeric covariates, in time order."""
 
     market: Ints
     position: Ints
     values: Mapping[str, Floats]
 
     @staticmethod
-    def of(log: Log, clock: bool) -> "Trail":
+    def of(log: Units, clock: bool) -> "Covariates":
         names = log.features.numeric(log.roles.covariates)[:MOST_AVERAGED]
-        return Trail(log.market, positions(log, clock), log.features.select(names).columns)
+        return Covariates(log.market, positions(log, clock), log.features.select(names).columns)
 
-    def take(self, rows: Rows) -> "Trail":
-        values = {name: column[rows] for name, column in self.values.items()}
-        return Trail(self.market[rows], self.position[rows], values)
-
-    def then(self, later: "Trail") -> "Trail":
-        return Trail(
-            np.append(self.market, later.market),
-            np.append(self.position, later.position),
-            {name: np.append(column, later.values[name]) for name, column in self.values.items()},
-        )
-
-    def end(self, carryover: int) -> "Trail":
+    def last(self, carryover: int) -> "Covariates":
         """The rows that a later row's window can reach."""
         latest = np.full(self.market.max(initial=0) + 1, np.iinfo(np.int64).min)
         np.maximum.at(latest, self.market, self.position)
         return self.take(self.position >= latest[self.market] - carryover)
 
 
-def overlaps(ends: Sequence[Trail], carryover: int) -> list[Trail | None]:
-    """For each part, the rows before it that its windows reach."""
-    before: list[Trail | None] = [None]
-    for end in ends[:-1]:
-        before.append(end if before[-1] is None else before[-1].then(end).end(carryover))
-    return before
+Before = Covariates | None  # the rows of earlier parts that this part's windows reach
+Window = tuple[Ints, Ints, Ints]  # each row's position, and its window's first and last block
 
 
-def window_features(
-    log: Log,
-    before: Trail | None,
-    blocks: Blocks,
-    window: tuple[Ints, Ints, Ints],
-    carryover: int,
-    anchor: int | None,
-) -> tuple[Features, dict[str, tuple[float, float]], str | None]:
-    """The features, their treatment columns' values under each arm, and the week's column.
+def window_samples(
+    outcome: Outcome, experiment: Experiment, anchor: int | None, parts: Parts[Units]
+) -> Parts[Sample]:
+    """Every part's sample, with windows that reach back into the parts before it."""
+    step = partial(window_sample, outcome, experiment, anchor)
+    if isinstance(parts, InMemory):
+        return parts.derive(step)
+    clock, reach = experiment.blocks.clock, experiment.carryover
+    ends = parts.collect(lambda log: Covariates.of(log, clock).last(reach))
+    before = accumulate(ends[:-1], lambda earlier, end: stack([earlier, end]).last(reach))
+    return parts.derive(step, [None, *before])
+
+
+def window_sample(
+    outcome: Outcome, experiment: Experiment, anchor: int | None, log: Units, before: Before = None
+) -> Sample:
+    """A row is exposed to an arm if its whole window had it. The design gives the chance."""
+    blocks, reach, y = experiment.blocks, experiment.carryover, outcome.values(log)
+    position = positions(log, blocks.clock)
+    last = blocks.find(log.market, position)
+    found = exposure(blocks, experiment.coins, log.market, position, last, reach)
+    window = (position, found.first.astype(np.int32), last.astype(np.int32))
+    features, treatments = _features(log, before, experiment, window, anchor)
+    lost, early = ~found.usable & ~np.isnan(y), found.first < 0
+    unknown = "the window touches a block of unknown arm"
+    if experiment.coins.alternating:
+        unknown = "the window touches a switch or a block of unknown arm"
+    left_out = {
+        "a missing value": int(np.isnan(y).sum()),
+        "the window starts before the first block": int(np.sum(lost & early)),
+        unknown: int(np.sum(lost & ~early)),
+    }
+    timing = log.rank, experiment.bins[last], int(experiment.bins.max()) + 1
+    arms = treatments, found.exposed, found.chance
+    sample = Sample(log, y, *timing, features, *arms, left_out, window)
+    return sample.take(compact(found.usable & ~np.isnan(y)))
+
+
+def _features(
+    log: Units, before: Before, experiment: Experiment, window: Window, anchor: int | None
+) -> tuple[Features, dict[str, tuple[float, float]]]:
+    """The features, and their treatment columns' values under each arm.
 
     The logged state is not among them: the treatment moves it, so adjusting for its current value
     would remove the spillover. Times of day and week are hours from the `anchor`'s.
     """
-    features, treatment = unit_features(log, log.roles.covariates), str(log.roles.treatment)
-    extra = _covariate_window(Trail.of(log, blocks.clock), before, blocks, carryover)
-    taken, week = {*features.columns, treatment}, None
+    blocks, carryover = experiment.blocks, experiment.carryover
+    features, treatment = log.predictors(log.roles.covariates), str(log.roles.treatment)
+    extra = _covariate_window(Covariates.of(log, blocks.clock), before, blocks, carryover)
+    taken = {*features.columns, treatment}
     if anchor is not None and (wall := log.wall) is not None:
-        week = unused_name("time_of_week", taken)
-        for name, cycle in (("time_of_day", DAY), ("time_of_week", WEEK)):
+        for name, cycle in (("time_of_day", DAY), (WEEK_COLUMN, WEEK)):
             extra[name] = ((wall - anchor) % cycle / HOUR).astype(np.float32)
     columns = {unused_name(name, taken): values for name, values in extra.items()}
     columns[treatment] = (blocks.arm[window[2]] == TREATED).astype(np.float32)
-    switches: dict[str, tuple[float, float]] = {treatment: (1, 0)}
+    treatments: dict[str, tuple[float, float]] = {treatment: (1, 0)}
     for suffix, values in _treatment_window(log.market, blocks, window, carryover).items():
         name = unused_name(f"{treatment}_{suffix}", {*taken, *columns})
         columns[name] = values.astype(np.float32)
-        switches[name] = (0, 1) if suffix == "none_before" else (1, 0)
-    return features.add(columns), switches, week
+        treatments[name] = (0, 1) if suffix == "none_before" else (1, 0)
+    return features.add(columns), treatments
 
 
 def _treatment_window(
-    market: Ints, blocks: Blocks, window: tuple[Ints, Ints, Ints], carryover: int
+    market: Ints, blocks: Blocks, window: Window, reach: int
 ) -> dict[str, Floats]:
     """The earlier treatments one by one, or for a long window summaries of them."""
     position, first, last = window
-    if not carryover:
+    if not reach:
         return {}
-    if not blocks.clock and carryover <= MOST_LAGS:
-        lags = range(1, carryover + 1)
+    if not blocks.clock and reach <= MOST_LAGS:
+        lags = range(1, reach + 1)
         return {
             f"lag{k}": 1.0 * (blocks.arm[blocks.find(market, position - k)] == TREATED)
             for k in lags
         }
-    since = treated_length(blocks, first, position - carryover)
-    share = (treated_length(blocks, last, position) - since) / carryover
+    since = treated_length(blocks, first, position - reach)
+    share = (treated_length(blocks, last, position) - since) / reach
     controls = blocks.count(CONTROL, first, last) > 0
     return {
         "share_before": share,
@@ -112,28 +136,28 @@ def _treatment_window(
 
 
 def _covariate_window(
-    own: Trail, before: Trail | None, blocks: Blocks, carryover: int
+    own: Covariates, before: Before, blocks: Blocks, reach: int
 ) -> dict[str, Floats]:
     """The earlier rows' covariates one by one, or for a long window their means."""
-    if not carryover or not own.values:
+    if not reach or not own.values:
         return {}
-    trail = own if before is None else before.then(own)
-    order, size = by_market(trail.market), len(trail.market)
-    grouped = trail.take(order)
+    rows = own if before is None else stack([before, own])
+    order, size = by_market(rows.market), len(rows.market)
+    grouped = rows.take(order)
 
     def restored(values: Floats) -> Floats:
         placed = np.empty(size, np.float32)
         placed[order] = values
         return placed[size - len(own.market) :]
 
-    if not blocks.clock and carryover <= min(MOST_LAGS, MOST_LAGGED_COLUMNS // len(own.values)):
+    if not blocks.clock and reach <= min(MOST_LAGS, MOST_LAGGED_COLUMNS // len(own.values)):
         return {
             f"{name}_lag{k}": restored(np.roll(values, k))
             for name, values in grouped.values.items()
-            for k in range(1, carryover + 1)
+            for k in range(1, reach + 1)
         }
     key = blocks.key(grouped.market, grouped.position)
-    low, high = np.searchsorted(key, key - carryover), np.searchsorted(key, key)
+    low, high = np.searchsorted(key, key - reach), np.searchsorted(key, key)
     means = {}
     for name, values in grouped.values.items():
         present = ~np.isnan(values)

@@ -13,10 +13,11 @@ from scipy.special import expit, logit
 
 from dml4ssi.arrays import Floats, Ints
 from dml4ssi.learn.default.terms import Candidates, Term
-from dml4ssi.log.features import Features
+from dml4ssi.log import Features
 
-PIECES = 4
-SCREENS = 3
+PIECES = 4  # stretches of time, each held out in turn
+SCREENS = 3  # rounds of adding terms
+LEAST_FREEDOM = 0.4  # a term whose penalty leaves it fewer degrees of freedom is dropped
 ROWS_IN_CACHE = 2048
 
 
@@ -143,7 +144,7 @@ def _tune(gram: Floats, group: Ints, rows: int | None) -> tuple[Ints, Floats]:
         if step:
             # Near copies of a feature share one degree of freedom, so look at their size too.
             signal = np.bincount(owner, beta**2 * inner.diagonal(), size) / noise
-            live = live[(np.maximum(freedom, signal)[owner] > 0.4) | (owner == 0)]
+            live = live[(np.maximum(freedom, signal)[owner] > LEAST_FREEDOM) | (owner == 0)]
     return live, penalty
 
 

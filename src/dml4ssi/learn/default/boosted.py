@@ -14,23 +14,23 @@ import numpy as np
 from scipy.special import expit
 from threadpoolctl import ThreadpoolController
 
-from dml4ssi.arrays import Floats, Rows
+from dml4ssi.arrays import Floats, Rows, positive
 from dml4ssi.learn.default.additive import Additive, fit_additive
 from dml4ssi.learn.default.codes import Columns, columns_of, wide_categories
 from dml4ssi.learn.default.floors import Floors, fit_floors
 from dml4ssi.learn.default.levels import LevelEffects, fit_levels, level_terms
 from dml4ssi.learn.default.terms import Term
-from dml4ssi.log.features import Features
+from dml4ssi.log import Features
 
-ADDITIVE_ROWS = 10_000
-BACKFITS = 4
+ADDITIVE_ROWS = 10_000  # beyond this, the additive model's sample grows as the root of the rows
+BACKFITS = 4  # turns between the additive model and the level effects
 FEWEST_TREE_ROWS = 60
 # Threads that train wait for each other at every split, so on busy cores they pay only this late.
 PARALLEL_TRAINING_ROWS = 500_000
 PARALLEL_PREDICTION_ROWS = 80_000
 MOST_TREES = 400
-PATIENCE = 6
-EXTRA_TREES = 80
+PATIENCE = 6  # trees without a gain on the held-out stretches
+EXTRA_TREES = 80  # when undersmoothing, beyond twice the best number
 TANGLED = 0.02  # the share of the noise's variance that interactions must explain to count
 
 
@@ -69,17 +69,18 @@ class Boosted:
 
 
 @cache
-def _thread_pools() -> Any:
+def thread_pools() -> Any:
+    """It knows only the libraries that are loaded, so it lives beside LightGBM's import."""
     return ThreadpoolController()
 
 
 def one_blas_thread() -> Any:
     """Small matrices gain nothing from threads, and one thread gives the same sums everywhere."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+    return thread_pools().limit(limits=1, user_api="blas")
 
 
 def fit_boosted(
-    features: Features, y: Floats, *, by: str | None, seed: int, undersmooth: bool = False
+    features: Features, y: Floats, *, seed: int, by: str | None = None, undersmooth: bool = False
 ) -> Boosted:
     """Fit to rows in time order. A 0/1 target gets probabilities.
 
@@ -113,9 +114,8 @@ def fit_boosted(
     booster, best, gain = _stop_early(target)
     surfaces = replace(base, terms=tuple(term for term in base.terms if term.across))
     noise = 1 / (y.mean() * (1 - y.mean())) if binary else scale**2
-    model = replace(
-        model, tangled=bool(gain + surfaces.predict(features, rows).var() / noise > TANGLED)
-    )
+    interactions = gain + surfaces.predict(features, rows).var() / noise
+    model = replace(model, tangled=bool(interactions > TANGLED))
     if undersmooth and model.tangled and not binary:
         deeper = {"num_leaves": 31, "min_data_in_leaf": 10, "feature_fraction": 0.7}
         parameters = {**target.parameters, **deeper, "learning_rate": 0.12}
@@ -160,14 +160,9 @@ class Target:
     parameters: dict[str, Any]
 
     def dataset(self, rows: Rows, reference: lightgbm.Dataset | None = None) -> lightgbm.Dataset:
-        return lightgbm.Dataset(
-            self.matrix[rows],
-            self.label[rows],
-            init_score=self.start[rows],
-            categorical_feature=self.categories,
-            params=self.parameters,
-            reference=reference,
-        )
+        shared: Any = {"categorical_feature": self.categories, "params": self.parameters}
+        matrix, label, start = self.matrix[rows], self.label[rows], self.start[rows]
+        return lightgbm.Dataset(matrix, label, reference, init_score=start, **shared)
 
 
 def _threads(rows: int, parallel_from: int) -> int:
@@ -215,4 +210,4 @@ def _stop_early(target: Target) -> tuple[lightgbm.Booster, int, float]:
             break
         if (loss := booster.eval_valid()[0][2]) < best * (1 - noise):
             best, best_round = loss, grown
-    return booster, best_round, 1 - best / max(first, 1e-300)
+    return booster, best_round, 1 - best / positive(first)

@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from dml4ssi.learn.default.terms import MOST_LEVELS, Term
-from dml4ssi.log.features import Features
+from dml4ssi.log import Features
 from dml4ssi.read.limits import MAX_CATEGORIES
 
 FEWEST_CODES = 13  # a curve can pass through fewer

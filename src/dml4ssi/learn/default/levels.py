@@ -6,21 +6,21 @@ shrunk toward zero by as much as held-out stretches of time call for. Whole numb
 codes, and pairs of categories get the same where the evidence is strong.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import expit
 
-from dml4ssi.arrays import Floats, Ints
+from dml4ssi.arrays import Floats, Ints, positive
 from dml4ssi.learn.default.codes import Columns, columns_of, empty_tables
 from dml4ssi.learn.default.terms import MOST_ADDED, Term
-from dml4ssi.log.features import Features
+from dml4ssi.log import Features
 
-PIECES = 5
-SWEEPS = 4
-PRIOR_ROWS = np.geomspace(0.1, 3000, 16)
-LOOSENING = 10
+PIECES = 5  # stretches of time, each held out in turn
+SWEEPS = 4  # over the tables, which overlap
+PRIOR_ROWS = np.geomspace(0.1, 3000, 16)  # the penalties tried, as rows with no effect
+LOOSENING = 10  # times less shrinkage, when undersmoothing
 EVIDENCE = 25  # a fall in held-out deviance that chance gives under once in 8,000
 
 
@@ -55,13 +55,7 @@ def level_terms(
 
 
 def fit_levels(
-    terms: Sequence[Term],
-    features: Features,
-    y: Floats,
-    start: Floats,
-    *,
-    binary: bool,
-    undersmooth: bool,
+    terms: list[Term], features: Features, y: Floats, start: Floats, binary: bool, undersmooth: bool
 ) -> LevelEffects:
     """Fill the tables, each in turn, with what it adds to the margin `start`.
 
@@ -123,5 +117,5 @@ def _penalty(pulls: Floats, weights: Floats, rows: int) -> tuple[float, float]:
         effects = _elsewhere(pulls, weights, penalty)
         return float(np.sum(effects * (2 * pulls - weights * effects)))
 
-    best = float(max(max(weights.sum() / rows, 1e-300) * PRIOR_ROWS, key=gain))
+    best = float(max(positive(weights.sum() / rows) * PRIOR_ROWS, key=gain))
     return (best, gain(best)) if gain(best) > 0 else (np.inf, 0.0)

@@ -4,20 +4,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dml4ssi.arrays import Floats, Ints
+from dml4ssi.arrays import Floats, Ints, positive
 from dml4ssi.learn.default.search import count_below
-from dml4ssi.log.features import Features
+from dml4ssi.log import Features
 
 BINS = 256
-MOST_LEVELS = 100
+MOST_LEVELS = 100  # a category with more gets level effects instead
 MOST_LINES = 100
-MOST_PAIRED = 30
-MOST_ADDED = 8
-MOST_SURFACED = 12
+MOST_PAIRED = 30  # the strongest lines, whose products are screened
+MOST_ADDED = 8  # terms of each kind, in one screen
+MOST_SURFACED = 12  # the strongest curves, whose surfaces are screened
 MOST_SURFACES = 6
 SURFACE_BINS = 80
 SLOW_WAVES = 4
-JUMP_EVIDENCE = 3.7
+# The z-scores that let a term be tried. They rise with the number of candidates of its kind.
+ARM_Z, CURVE_Z, PRODUCT_Z, JUMP_Z = 2.0, 2.5, 3.0, 3.7
 SURFACE_EVIDENCE = 44  # chance exceeds it once in five thousand, on 16 degrees of freedom
 
 
@@ -97,19 +98,18 @@ class Candidates:
 
     def _plain(self, residual: Floats) -> list[Term]:
         squares, values = residual**2, self._values
-        spread = np.sqrt((values**2 * squares) @ (values**2).T) + 1e-300
+        spread = positive(np.sqrt((values**2 * squares) @ (values**2).T))
         z = np.where(self._paired, 0, np.abs((values * residual) @ values.T) / spread)
-        first, second = np.unravel_index(np.argsort(-z, axis=None)[:MOST_ADDED], z.shape)
         found = []
-        for i, j in zip(first, second, strict=True):
-            if z[i, j] > (2.0 if i == 0 else 3.0):
+        for i, j in (divmod(at, len(z)) for at in np.argsort(-z, axis=None)[:MOST_ADDED]):
+            if z[i, j] > (ARM_Z if i == 0 else PRODUCT_Z):
                 self._paired[i, j] = True
                 found.append(replace(self.lines[j], times=self.lines[i]))
         evidence = [
             _evidence(term, bins, residual if term.times is None else residual * values[0])
             for term, bins in self._tables
         ]
-        chosen = [i for i in np.argsort(evidence)[::-1][:MOST_ADDED] if evidence[i] > 2.5]
+        chosen = [i for i in np.argsort(evidence)[::-1][:MOST_ADDED] if evidence[i] > CURVE_Z]
         found += [self._tables[i][0] for i in chosen] + self._jumps(residual)
         for term in found:
             if any(term is curve for curve in self._curves):
@@ -130,8 +130,8 @@ class Candidates:
             at = np.flatnonzero(np.diff(values) > 0) + 1
             at = at[(at >= reach) & (at <= len(order) - reach)]
             rise = total[at + reach] - 2 * total[at] + total[at - reach]
-            z = np.abs(rise) / np.sqrt(np.abs(squares[at + reach] - squares[at - reach]) + 1e-300)
-            if z.max(initial=0) > JUMP_EVIDENCE:
+            z = np.abs(rise) / np.sqrt(positive(np.abs(squares[at + reach] - squares[at - reach])))
+            if z.max(initial=0) > JUMP_Z:
                 edge = values[at[z.argmax()] - 1]
                 found.append(Term(name, np.array([[-0.5], [0.5], [0.0]]), np.array([edge])))
         return found
@@ -142,14 +142,12 @@ class Candidates:
         if count < 2 or not self._side:
             return []
         waves = self._slow.reshape(-1, len(residual))
-        pulled = waves * (residual / (residual.std() + 1e-300)).astype(np.float32)
+        pulled = waves * (residual / positive(residual.std())).astype(np.float32)
         scores = (pulled @ waves.T) ** 2 / (pulled**2 @ (waves**2).T + 1e-30)
         total = scores.reshape(count, SLOW_WAVES, count, SLOW_WAVES).sum(axis=(1, 3))
         total[self._surfaced] = 0
         found = []
-        for i, j in zip(
-            *np.unravel_index(np.argsort(-total, axis=None)[:3], total.shape), strict=True
-        ):
+        for i, j in (divmod(at, count) for at in np.argsort(-total, axis=None)[:3]):
             if total[i, j] > SURFACE_EVIDENCE and self._surfaces_left:
                 self._surfaces_left -= 1
                 self._surfaced[i, j] = True
@@ -186,9 +184,9 @@ def _evidence(term: Term, bins: Ints, residual: Floats) -> float:
     counts = np.bincount(bins, minlength=len(term.table))
     table = term.table - counts @ term.table / len(bins)
     score = (np.bincount(bins, residual, len(counts)) @ table) ** 2
-    expected = np.bincount(bins, residual**2, len(counts)) @ table**2 + 1e-300
+    expected = positive(np.bincount(bins, residual**2, len(counts)) @ table**2)
     evenly = np.sum(score / expected - 1) / np.sqrt(2 * len(score))
-    smoothly = np.sum(score - expected) / (np.sqrt(2 * np.sum(expected**2)) + 1e-300)
+    smoothly = np.sum(score - expected) / positive(np.sqrt(2 * np.sum(expected**2)))
     return float(max(evenly, smoothly))
 
 

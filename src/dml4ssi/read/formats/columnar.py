@@ -11,6 +11,8 @@ from dml4ssi.read.files import File
 from dml4ssi.read.frames import ODD_OFFSET, select_columns, select_polars
 from dml4ssi.read.names import Wanted
 
+AS_NAMED: dict[str, Any] = {"glob": False, "hive_partitioning": False}  # a path is just that file
+
 
 def count_rows(file: File) -> int:
     """The number of rows, from the file's metadata."""
@@ -23,17 +25,13 @@ def count_rows(file: File) -> int:
 def read_columnar(file: File, wanted: Wanted) -> pl.DataFrame:
     """The wanted columns, with the types that the file gives them."""
     if not _is_parquet(file):
-        return select_polars(
-            pl.scan_ipc(_source(file), glob=False, hive_partitioning=False), wanted
-        )
+        return select_polars(pl.scan_ipc(_source(file), **AS_NAMED), wanted)
     with _open_parquet(file) as parquet:
         schema = parquet.schema_arrow
         used = [schema.names[at] for at in wanted.positions(schema.names).values()]
         if any(ODD_OFFSET.fullmatch(getattr(kind, "tz", None) or "") for kind in schema.types):
             return select_columns(parquet.read(used), wanted)
-    return select_polars(
-        pl.scan_parquet(_source(file), glob=False, hive_partitioning=False), wanted
-    )
+    return select_polars(pl.scan_parquet(_source(file), **AS_NAMED), wanted)
 
 
 def _is_parquet(file: File) -> bool:

@@ -15,12 +15,12 @@ import numpy as np
 import polars as pl
 
 from dml4ssi.arrays import Ints
-from dml4ssi.errors import InputError
+from dml4ssi.errors import InputError, counted
 from dml4ssi.read.files import File
 from dml4ssi.read.formats.decode import open_text
 from dml4ssi.read.formats.header import SEARCHED_ROWS, Header, find_header, is_blank, skip_notes
 from dml4ssi.read.names import Wanted, quoted
-from dml4ssi.read.options import Part, counted, option
+from dml4ssi.read.options import Part, option
 from dml4ssi.read.parse.numerals import shown_mark
 
 BLOCK_CHARACTERS = 1 << 23

@@ -57,11 +57,8 @@ def read_file(file: File, wanted: Wanted, reading: Reading) -> Part:
     supplied = tuple(name for name in wanted.names if fold(name) in values)
     required = tuple(name for name in wanted.required if name not in supplied)
     part = _read(file, Wanted(required, wanted.optional + supplied), reading)
-    added = [
-        pl.lit(values[fold(name)], pl.String).alias(name)
-        for name in supplied
-        if name not in part.frame
-    ]
+    lacking = [name for name in supplied if name not in part.frame]
+    added = [pl.lit(values[fold(name)], pl.String).alias(name) for name in lacking]
     return replace(part, frame=part.frame.with_columns(added)) if added else part
 
 

@@ -6,9 +6,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
-from dml4ssi.errors import InputError
+from dml4ssi.errors import InputError, counted
 from dml4ssi.read.names import Wanted, quoted
-from dml4ssi.read.options import counted
 
 SEPARATORS = ",;\t|"
 SEARCHED_ROWS = 200

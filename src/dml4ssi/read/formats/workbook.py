@@ -75,11 +75,8 @@ def _column(text: pl.Series, typed: pl.Series, exact: pl.Series) -> pl.Series:
 
 
 def _choose(tops: dict[str, list[tuple[str, ...]]], wanted: Wanted) -> str:
-    scores = {
-        name: wanted.score(rows[header_row(rows, wanted)])
-        for name, rows in tops.items()
-        if not all(map(is_blank, rows))
-    }
+    filled = {name: rows for name, rows in tops.items() if not all(map(is_blank, rows))}
+    scores = {name: wanted.score(rows[header_row(rows, wanted)]) for name, rows in filled.items()}
     if not scores:
         raise InputError("The sheet is empty.")
     best = [name for name, score in scores.items() if score == max(scores.values())]

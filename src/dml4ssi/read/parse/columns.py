@@ -4,8 +4,7 @@ import numpy as np
 import polars as pl
 
 from dml4ssi.arrays import Floats
-from dml4ssi.errors import InputError
-from dml4ssi.read.options import counted
+from dml4ssi.errors import InputError, counted
 from dml4ssi.read.parse.arms import arms
 from dml4ssi.read.parse.dates import looks_like_dates
 from dml4ssi.read.parse.numerals import is_numeric

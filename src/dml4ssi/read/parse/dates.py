@@ -56,13 +56,9 @@ def parse_dates(table: Table, text: pl.Series) -> tuple[pl.Series, pl.Series]:
     wall = _wall_clock(table, text, fields)
     if (bad := strays(text, wall)).any():
         order = table.reading.date_order
-        raise refusal(
-            table,
-            text,
-            bad,
-            "a date or time" + (f" in the order {order}" if order else ""),
-            "Write times like 2026-03-10 06:31:00 or 2026-03-10T06:31:00+01:00.",
-        )
+        what = "a date or time" + (f" in the order {order}" if order else "")
+        remedy = "Write times like 2026-03-10 06:31:00 or 2026-03-10T06:31:00+01:00."
+        raise refusal(table, text, bad, what, remedy)
     return wall, fields.select(_offset()).to_series()
 
 

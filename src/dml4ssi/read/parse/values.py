@@ -2,9 +2,9 @@
 
 import polars as pl
 
-from dml4ssi.errors import InputError
+from dml4ssi.errors import InputError, counted
 from dml4ssi.read.names import quoted
-from dml4ssi.read.options import counted, option
+from dml4ssi.read.options import option
 from dml4ssi.read.parse import numerals
 from dml4ssi.read.parse.text import is_missing
 from dml4ssi.read.table import Table

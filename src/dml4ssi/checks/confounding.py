@@ -11,38 +11,35 @@ from functools import partial
 
 import numpy as np
 
-from dml4ssi.arrays import Floats
-from dml4ssi.effects.aipw import Problem
-from dml4ssi.effects.nuisances import Nuisances
-from dml4ssi.effects.summary import Context, Sums
+from dml4ssi.arrays import Floats, positive
 from dml4ssi.inference.result import Check
+from dml4ssi.inference.scores import doubly_robust
 from dml4ssi.learn.default.boosted import Boosted
 from dml4ssi.learn.folds import Folds
-from dml4ssi.learn.models import Model
-from dml4ssi.log.parts import Parts
+from dml4ssi.learn.nuisances import Model, Nuisances
+from dml4ssi.learn.sample import Sample
+from dml4ssi.log import Parts
 
-ROWS = 50_000
+ROWS = 50_000  # scored again with the simpler models
 MOST_MOVED = 2.0  # standard errors
 MOST_BIAS = 0.5  # standard errors, at which a 95% interval covers 92%
 REMEDY = "Give the propensity if it is known, or "
 
 
-def reliance(
-    problems: Parts[Problem], nuisances: Nuisances, context: Context, sums: Sums
+def confounding_checks(
+    samples: Parts[Sample], nuisances: Nuisances, folds: Folds, std_error: float
 ) -> Iterator[Check]:
     if not nuisances.propensity:
         return
 
-    def moved(change: Callable[[Boosted], Boosted], chance: float) -> float:
-        """Standard errors by which changed models move the estimate, less `chance` of their own."""
+    def moved(change: Callable[[Boosted], Boosted], margin: float) -> float:
+        """Standard errors by which changed models move the estimate, less `margin` of their own."""
         changed = _with_models(nuisances, change)
-        moves = np.concatenate(problems.collect(partial(_moves, nuisances, changed, context.folds)))
-        std_error = context.auto.spread(sums.binned.effect(context.auto.counts)).std_error
-        beyond = max(abs(moves.mean()) - chance * moves.std() / np.sqrt(len(moves)), 0)
-        return float(beyond / max(std_error, 1e-300))
+        moves = np.concatenate(samples.collect(partial(_moves, nuisances, changed, folds)))
+        beyond = max(abs(moves.mean()) - margin * moves.std() / np.sqrt(len(moves)), 0)
+        return float(beyond / positive(std_error))
 
-    models = [*nuisances.outcome, *(model for fold in nuisances.propensity for model in fold)]
-    if any(isinstance(model, Boosted) and model.tangled for model in models):
+    if any(isinstance(model, Boosted) and model.tangled for model in nuisances.models):
         yield _hard_confounding(moved(Boosted.simplified, 2))
     shares = [model.unlearned for model in nuisances.outcome if isinstance(model, Boosted)]
     biases = {}
@@ -82,14 +79,11 @@ def _with_models(nuisances: Nuisances, change: Callable[[Boosted], Boosted]) -> 
     def changed(model: Model) -> Model:
         return change(model) if isinstance(model, Boosted) else model
 
-    return replace(
-        nuisances,
-        outcome=[changed(model) for model in nuisances.outcome],
-        propensity=[[changed(model) for model in fold] for fold in nuisances.propensity],
-    )
+    propensity = [list(map(changed, fold)) for fold in nuisances.propensity]
+    return replace(nuisances, outcome=list(map(changed, nuisances.outcome)), propensity=propensity)
 
 
-def _moves(full: Nuisances, simple: Nuisances, folds: Folds, problem: Problem) -> Floats:
-    sample = problem.take(folds.sampled(problem.rank, ROWS))
-    with_them, without = full.score(sample), simple.score(sample)
-    return with_them.arm(0) - with_them.arm(1) - without.arm(0) + without.arm(1)
+def _moves(full: Nuisances, simple: Nuisances, folds: Folds, sample: Sample) -> Floats:
+    sample = sample.take(folds.sampled(sample.rank, ROWS))
+    with_them, without = (doubly_robust(models.predict(sample)) for models in (full, simple))
+    return with_them[0] - with_them[1] - without[0] + without[1]

@@ -6,12 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from dml4ssi.arrays import Floats, Ints, Rows
-from dml4ssi.effects.aipw import PIECE, Problem, Scored
 from dml4ssi.learn.default.boosted import Boosted
 from dml4ssi.learn.folds import Folds
-from dml4ssi.learn.models import Model, model_note
-from dml4ssi.log.features import Features
+from dml4ssi.learn.sample import PIECE, Predictions, Sample
+from dml4ssi.learn.supplied import Supplied
+from dml4ssi.log import Features
 from dml4ssi.progress import advance
+
+Model = Boosted | Supplied  # either predicts a mean, which for a 0/1 target is a probability
+UPSETS = 1.5  # how much more often than predicted a nearly impossible arm may turn up
 
 
 @dataclass(frozen=True)
@@ -26,37 +29,40 @@ class Nuisances:
     floor: float  # a chance below this is poor overlap
 
     @property
-    def notes(self) -> list[str]:
-        models = [*self.outcome, *(model for fold in self.propensity for model in fold)]
-        return list(dict.fromkeys(filter(None, map(model_note, models))))
+    def models(self) -> list[Model]:
+        return [*self.outcome, *(model for fold in self.propensity for model in fold)]
 
-    def score(self, problem: Problem) -> Scored:
-        f1, f0, fitted = (np.empty(len(problem)) for _ in range(3))
-        e1, e0 = problem.chance or (np.empty(len(problem)), np.empty(len(problem)))
-        for k, rows in fold_chunks(self.folds, problem.rank):
-            features, size = problem.features.take(rows), len(problem.y[rows])
-            f1[rows], f0[rows], fitted[rows] = _outcomes(
-                self.outcome[k], features, size, problem.switches
-            )
-            if problem.chance is None:
+    @property
+    def notes(self) -> list[str]:
+        supplied = (model for model in self.models if isinstance(model, Supplied))
+        return list(dict.fromkeys(note for model in supplied for note in model.notes))
+
+    def predict(self, sample: Sample) -> Predictions:
+        f1, f0, fitted = (np.empty(len(sample)) for _ in range(3))
+        e1, e0 = sample.chance or (np.empty(len(sample)), np.empty(len(sample)))
+        for k, rows in fold_chunks(self.folds, sample.rank):
+            features, size = sample.features.take(rows), len(sample.y[rows])
+            outcomes = _outcomes(self.outcome[k], features, size, sample.treatments)
+            f1[rows], f0[rows], fitted[rows] = outcomes
+            if sample.chance is None:
                 seen = features.select(self.columns)
                 chances = [model.predict(seen, size) for model in self.propensity[k]]
                 e1[rows], e0[rows] = chances if len(chances) == 2 else (chances[0], 1 - chances[0])
-            advance("Scoring rows", size, len(problem))
+            advance("Scoring rows", size, len(sample))
         extreme, clipped = (int(np.sum(np.minimum(e1, e0) < b)) for b in (self.floor, self.clip))
-        if problem.chance is not None:
-            return Scored(problem, (f1, f0), fitted, problem.chance, 0, extreme)
+        if sample.chance is not None:
+            return Predictions(sample, (f1, f0), fitted, sample.chance, 0, extreme)
         if isinstance(self.propensity[0][0], Boosted):
             # On a short log the default learner overshoots. If its "impossible" arms keep turning
             # up, that is the model's fault and not the overlap's.
             upsets = sum(
                 np.sum(own & (e < self.floor))
-                for own, e in zip(problem.exposed, (e1, e0), strict=True)
+                for own, e in zip(sample.exposed, (e1, e0), strict=True)
             )
-            extreme = extreme if upsets <= 1.5 * self.floor * extreme else 0
+            extreme = extreme if upsets <= UPSETS * self.floor * extreme else 0
         for chance in (e1, e0):
             np.clip(chance, self.clip, 1 - self.clip, out=chance)
-        return Scored(problem, (f1, f0), fitted, (e1, e0), clipped, extreme)
+        return Predictions(sample, (f1, f0), fitted, (e1, e0), clipped, extreme)
 
 
 def fold_chunks(folds: Folds | None, rank: Ints) -> list[tuple[int, Rows]]:
@@ -70,12 +76,12 @@ def fold_chunks(folds: Folds | None, rank: Ints) -> list[tuple[int, Rows]]:
 
 
 def _outcomes(
-    model: Model, features: Features, rows: int, switches: Mapping[str, tuple[float, float]]
+    model: Model, features: Features, rows: int, treatments: Mapping[str, tuple[float, float]]
 ) -> tuple[Floats, Floats, Floats]:
     """Predictions with every treatment on, with every one off, and as they were."""
     predictions, matches = [], []
     for side in (0, 1):
-        forced = {name: np.full(rows, pair[side], np.float32) for name, pair in switches.items()}
+        forced = {name: np.full(rows, pair[side], np.float32) for name, pair in treatments.items()}
         predictions.append(model.predict(features.add(forced), rows))
         matches.append(np.all([features.columns[k] == v for k, v in forced.items()], axis=0))
     fitted = np.where(matches[0], *predictions)

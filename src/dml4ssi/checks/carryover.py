@@ -4,18 +4,19 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from dml4ssi.arrays import Floats
+from dml4ssi.arrays import Pair
 from dml4ssi.design.experiment import Experiment
 from dml4ssi.design.exposure import exposure
 from dml4ssi.design.spans import MINUTE, SECOND, Length, Span, parse_span
-from dml4ssi.effects.aipw import Scored
-from dml4ssi.effects.summary import ALL, Context, Key, Sums, arms_of
 from dml4ssi.errors import InputError
-from dml4ssi.inference.contrast import Arms, estimate
-from dml4ssi.inference.result import Check, Estimate
+from dml4ssi.inference.contrast import Arms, Contrasts
+from dml4ssi.inference.result import Check
+from dml4ssi.inference.variance import Variance
+from dml4ssi.learn.sample import Predictions
 
-ALARM = 0.02
+ALARM = 0.02  # above the other checks', since too short a carryover is both common and costly
 MOST_POINTS = 30
+MOST_THINNING = 10  # a point is shown if it keeps one row in this many
 
 
 def curve_points(experiment: Experiment, given: Sequence[Length] | None) -> list[Span]:
@@ -38,44 +39,38 @@ def curve_points(experiment: Experiment, given: Sequence[Length] | None) -> list
     return [Span(size, clock) for size in sorted({chosen, *sizes})]
 
 
-def curve_views(
-    experiment: Experiment, points: Sequence[Span], scored: Scored, treated: Floats, control: Floats
-) -> Iterator[tuple[Key, Arms]]:
+def curve_scores(
+    experiment: Experiment, points: Sequence[Span], rows: Predictions, scores: Pair
+) -> Iterator[tuple[str, Arms]]:
     """The scores with each other carryover's weights on the same residuals."""
-    problem, (position, _, last) = scored.problem, scored.problem.place
-    for point in points:
-        if point.size == experiment.carryover:
-            continue
-        other = exposure(
-            experiment.blocks, experiment.coins, problem.log.market, position, last, point.size
+    units, (position, _, last) = rows.sample.units, rows.sample.window
+    blocks, coins = experiment.blocks, experiment.coins
+    for point in (point for point in points if point.size != experiment.carryover):
+        other = exposure(blocks, coins, units.market, position, last, point.size)
+        treated, control = (
+            score + (other.exposed[s] / other.chance[s] - rows.weight(s)) * (rows.sample.y - f)
+            for s, (score, f) in enumerate(zip(scores, rows.f, strict=True))
         )
-        moved = [
-            score
-            + (other.exposed[s] / other.chance[s] - problem.exposed[s] / scored.chance[s])
-            * (problem.y - scored.f[s])
-            for s, score in enumerate((treated, control))
-        ]
-        yield ("carryover", str(point)), arms_of(problem.log, moved[0], moved[1], other.usable)
+        yield str(point), Arms.of(units, (treated, control), other.usable)
 
 
-def curve(
-    context: Context, sums: Sums, points: Sequence[Span], chosen: Span
-) -> tuple[tuple[Estimate, ...], list[Check]]:
-    """The curve, and a check of whether any longer carryover gives a different answer."""
-    variance, found, tests = context.variance, [], []
+def curve(points: Sequence[Span], contrasts: Contrasts, variance: Variance) -> dict[Span, Arms]:
+    """The points that can be shown."""
     if variance.method == "m-dependent":  # longer windows depend on more lags than were stated
-        return (), []
-    headline = sums.views[ALL].effect(variance.counts)
-    for point in points:
-        arms = sums.views.get(("carryover", str(point)), sums.views[ALL])
-        if arms.rows < context.survey.rows / 10:
-            continue
-        series = arms.effect(variance.counts)
-        found.append(estimate(str(point), series, variance, context.level, arms.rows))
-        if point.size > chosen.size:
-            tests.append((variance.test(series - headline), found[-1].estimate, str(point)))
-    if not tests:
-        return tuple(found), []
+        return {}
+    found = {point: contrasts.variants.get(str(point), contrasts.whole) for point in points}
+    fewest = contrasts.whole.rows / MOST_THINNING
+    return {point: arms for point, arms in found.items() if arms.rows >= fewest}
+
+
+def carryover_check(found: dict[Span, Arms], chosen: Span, variance: Variance) -> list[Check]:
+    """Whether any longer carryover on the curve gives a different answer."""
+    counts = variance.counts
+    longer = {str(p): arms.effect(counts) for p, arms in found.items() if p.size > chosen.size}
+    if not longer:
+        return []
+    headline = found[chosen].effect(counts)
+    tests = [(variance.test(s - headline), s.sum() / counts.sum(), k) for k, s in longer.items()]
     smallest, moved, name = min(tests)
     p = min(smallest * len(tests), 1.0)
     finding = f"Carryovers longer than {chosen} give the same answer, within chance (p = {p:.2g})."
@@ -85,4 +80,4 @@ def curve(
             f"{moved:.4g} (p = {p:.2g})."
         )
     remedy = "Raise carryover until the curve is flat. Too short a one misses part of the effect."
-    return tuple(found), [Check("carryover", p >= ALARM, finding, remedy, p)]
+    return [Check("carryover", p >= ALARM, finding, remedy, p)]

@@ -1,17 +1,17 @@
 """The keywords that mean the same in every estimator."""
 
-import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, is_dataclass
-from datetime import date, timedelta
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, TypedDict
 
 import numpy as np
 
 from dml4ssi.errors import InputError, require_between, require_choice, require_whole, suggestion
-from dml4ssi.inference.variance import METHODS, Method
-from dml4ssi.learn.supplied import check_learner
-from dml4ssi.log.roles import Roles
+from dml4ssi.inference.variance import METHODS, Method, Variance
+from dml4ssi.learn.folds import Folds, choose_folds
+from dml4ssi.learn.supplied import require_learner
+from dml4ssi.log import Names, Roles
+from dml4ssi.log.roles import names
 from dml4ssi.read.table import Reading, Source
 
 
@@ -88,7 +88,7 @@ class Settings(Reading):
         if self.lags is not None and self.variance != "m-dependent":
             raise InputError('lags applies only to variance="m-dependent".')
         if self.outcome_learner is not None:
-            check_learner("outcome_learner", self.outcome_learner)
+            require_learner("outcome_learner", self.outcome_learner)
         if self.cluster is not None and self.variance not in (None, "auto"):
             raise InputError(
                 f'variance="{self.variance}" needs every score in one place. On a cluster, use '
@@ -99,37 +99,44 @@ class Settings(Reading):
     def reading(self) -> Reading:
         return Reading(**{f.name: getattr(self, f.name) for f in fields(Reading)})
 
-    def record(
-        self, log: Source, roles: Roles, estimators: Sequence[str], **more: object
-    ) -> dict[str, Any]:
-        """What was asked for, in plain values, so that the run can be repeated."""
-        given = {f.name: getattr(self, f.name) for f in fields(self)}
-        named = {
-            "log": log,
-            "outcome": roles.outcomes[0] if len(roles.outcomes) == 1 else roles.outcomes or None,
-            "treatment": roles.treatment,
-            "state": roles.state or None,
-            "covariates": roles.covariates or None,
-            "estimator": estimators[0] if len(estimators) == 1 else estimators,
-        }
-        return {k: plain_setting(v) for k, v in {**named, **more, **given}.items() if v is not None}
+    def roles(
+        self, outcome: Names, treatment: str | None, state: Names, covariates: Names, **more: Any
+    ) -> Roles:
+        outcomes = names("outcome", outcome)
+        if outcome is not None and not outcomes:
+            raise InputError("outcome names no column. Name at least one.")
+        more |= {n: getattr(self, n) for n in ("time", "market", "segment", "treated", "control")}
+        columns = names("state", state), names("covariates", covariates)
+        return Roles(outcomes, treatment, *columns, **more)
 
+    def estimators(self, given: Names, allowed: tuple[str, ...]) -> tuple[str, ...]:
+        chosen = allowed if given == "all" else tuple(dict.fromkeys(names("estimator", given)))
+        for name in chosen or ("",):
+            require_choice("estimator", name, allowed)
+        if chosen != ("dml",) and self.cluster is not None:
+            raise InputError(
+                'Only estimator="dml" runs on a cluster. Compare baselines on a sample.'
+            )
+        if "dml" not in chosen and self.segment is not None:
+            raise InputError(
+                'Effects by segment come from estimator="dml". Add it, or drop segment.'
+            )
+        return chosen
 
-def plain_setting(value: object) -> Any:
-    if isinstance(value, np.generic):
-        value = value.item()
-    if value is None or isinstance(value, bool | int | float | str):
-        return value
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    if isinstance(value, list | tuple):
-        return [plain_setting(item) for item in value]
-    if is_dataclass(value) and hasattr(value, "block"):
-        given = ((f.name, getattr(value, f.name)) for f in fields(value))
-        listed = ", ".join(
-            f"{k}={plain_setting(v)!r}" for k, v in given if v is not None and v is not False
-        )
-        return f"{type(value).__name__}({listed})"
-    if hasattr(value, "get_params"):
-        return " ".join(repr(value).split())
-    return str(value) if isinstance(value, date | timedelta) else f"<{type(value).__name__}>"
+    def cross_fitting(self, rows: int, gap: int) -> Folds:
+        """The folds, with the gap that the log calls for unless the caller gave one."""
+        gap = gap if self.gap is None else self.gap
+        return choose_folds(rows, gap, self.folds, self.seed, self.variance == "iid")
+
+    def chosen_variance(self, auto: Variance, method: Method, lags: int | None) -> Variance:
+        """The automatic variance, or one of the paper's, which work on single rows."""
+        if method == "auto":
+            return auto
+        lags = lags if self.lags is None else self.lags
+        if method == "m-dependent" and lags is None:
+            raise InputError(
+                'variance="m-dependent" needs lags (--lags): the most rows apart that two scores '
+                "can be and still depend on each other."
+            )
+        single, power = np.ones(auto.counts.sum(), np.int64), self.batch_exponent
+        return replace(auto, counts=single, method=method, lags=lags or 0, batch_exponent=power)

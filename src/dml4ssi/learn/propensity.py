@@ -1,29 +1,28 @@
-"""What the caller said about the chance of each arm."""
+"""The chance of each arm for a single unit: as the caller stated it, or how to learn it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from dml4ssi.arrays import Floats
-from dml4ssi.effects.aipw import unit_features
-from dml4ssi.effects.crossfit import Propensity
+from dml4ssi.arrays import Pair
 from dml4ssi.errors import InputError, require_between
-from dml4ssi.learn.supplied import check_learner
-from dml4ssi.log.rows import Log
+from dml4ssi.learn.supplied import require_learner
+from dml4ssi.log import Log
 
 Known = float | str | tuple[float | str, float | str] | None
 
 
 @dataclass(frozen=True)
-class Chances:
-    propensity: Known = None
+class Propensity:
+    stated: Known = None
     learner: Any = None
     sees_state: bool = True
     clip: float | None = None
+    predictors: tuple[str, ...] = ()  # the columns that its model sees
 
     def __post_init__(self) -> None:
-        if self.propensity is not None and len(self._given) not in (1, 2):
+        if self.stated is not None and len(self._given) not in (1, 2):
             raise InputError("propensity takes a number, a column, or a pair (treated, control).")
         for value in self._given:
             if not isinstance(value, str):
@@ -31,7 +30,7 @@ class Chances:
         if self.clip is not None:
             require_between("clip", self.clip, 0, 0.5)
         if self.learner is not None:
-            check_learner("propensity_learner", self.learner)
+            require_learner("propensity_learner", self.learner)
         if self._given and (self.learner is not None or self.clip is not None):
             raise InputError(
                 "A known propensity is neither learned nor clipped. Give propensity, or "
@@ -40,10 +39,9 @@ class Chances:
 
     @property
     def _given(self) -> tuple[float | str, ...]:
-        if self.propensity is None:
-            return ()
-        several = isinstance(self.propensity, tuple | list)
-        return tuple(self.propensity) if several else (self.propensity,)  # type: ignore[arg-type, return-value]
+        if isinstance(self.stated, tuple | list):
+            return tuple(self.stated)
+        return () if self.stated is None else (self.stated,)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -52,13 +50,13 @@ class Chances:
     @property
     def record(self) -> dict[str, object]:
         return {
-            "propensity": self.propensity,
+            "propensity": self.stated,
             "propensity_learner": self.learner,
             "propensity_sees_state": None if self.sees_state else False,
             "clip": self.clip,
         }
 
-    def known(self, log: Log, more_arms: bool) -> tuple[Floats, Floats] | None:
+    def known(self, log: Log, more_arms: bool) -> Pair | None:
         """Each row's chance of the treated and of the control arm, if the caller knows them."""
         if not self._given:
             return None
@@ -80,8 +78,6 @@ class Chances:
             return ["With more than two arms, the control's chance is taken to be the treated's."]
         return []
 
-    def to_learn(self, log: Log) -> Propensity | None:
-        if self._given:
-            return None
-        seen = unit_features(log, log.roles.covariates + log.roles.state * self.sees_state)
-        return Propensity(tuple(seen.columns), self.learner, self.clip)
+    def to_learn(self, log: Log) -> "Propensity | None":
+        seen = log.predictors(log.roles.covariates + log.roles.state * self.sees_state)
+        return None if self._given else replace(self, predictors=tuple(seen.columns))

@@ -1,0 +1,114 @@
+"""The steps that every effect takes: open, pose, fit, score, sum, check, conclude."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any, Generic
+
+from dml4ssi.analysis.conclusion import conclude
+from dml4ssi.analysis.dataset import Dataset, open_log
+from dml4ssi.analysis.request import Request
+from dml4ssi.analysis.specification import Specification
+from dml4ssi.analysis.sums import S, Score, Sums, sum_scores
+from dml4ssi.analysis.timeline import Timeline, describe
+from dml4ssi.inference.metrics import Outcome, Scored
+from dml4ssi.inference.result import Check, Result
+from dml4ssi.inference.spectrum import independent_stretches
+from dml4ssi.inference.variance import Variance, dof_limit
+from dml4ssi.learn.folds import memory_gap
+from dml4ssi.learn.sample import Predictions, Sample
+from dml4ssi.log import Log, Parts, Units
+from dml4ssi.log.units import COUNT
+
+
+@dataclass(frozen=True)
+class Estimand(ABC, Generic[S]):
+    """What differs between effects, for one opened log. S is the record of its checks' sums."""
+
+    request: Request
+    data: Dataset[Units]
+
+    @abstractmethod
+    def samples(self, outcome: Outcome) -> Parts[Sample]:
+        """The units that get a score, and what the outcome model sees of them."""
+
+    @abstractmethod
+    def score(self, spec: Specification) -> Score[S]:
+        """How to score them, and what to sum for the checks."""
+
+    def dependence(self, timeline: Timeline) -> tuple[Variance, int, int | None]:
+        """The automatic variance; the folds' gap; and the scores' last dependent lag, if known.
+
+        Where units are assigned one by one, it is the state's memory that ties them together.
+        """
+        state = timeline.state_cosines
+        stretches = min(map(independent_stretches, state.values()), default=math.inf)
+        auto = Variance(timeline.counts, dof_limit(timeline.rows), state)
+        return auto, memory_gap(self.data.rows, stretches), None
+
+    def pose(self, spec: Specification) -> Specification:
+        """The specification with whatever else is to be learned or noted."""
+        return spec
+
+    def fit(self, spec: Specification) -> tuple[Parts[Predictions], list[str]]:
+        """The nuisances' predictions, and notes on how they were learned."""
+        return spec.predictions, spec.nuisances.notes
+
+    def checks(self, spec: Specification, sums: Sums[S]) -> Iterable[Check]:
+        return ()
+
+    def conclude(self, spec: Specification, sums: Sums[S], result: Result) -> Result:
+        """The result with the fields that only this effect fills."""
+        return result
+
+    def baseline(self, spec: Specification, name: str) -> Result:
+        """The result of one of its estimators other than "dml"."""
+        raise NotImplementedError(name)
+
+
+Opener = Callable[[Request, Dataset[Log]], Estimand[Any]]
+
+
+def analyse(request: Request, estimand: Opener) -> list[Result]:
+    """Open the log, and give a Result for each outcome and estimator."""
+    with open_log(request) as data:
+        opened, outcomes = estimand(request, data), request.roles.outcomes or [COUNT]
+        return [result for outcome in outcomes for result in outcome_results(opened, outcome)]
+
+
+def outcome_results(estimand: Estimand[S], name: str) -> Iterator[Result]:
+    """The steps after opening. The estimators share one specification, and so one fit."""
+    request, settings = estimand.request, estimand.request.settings
+    passes: dict[Outcome, tuple[Score[S], Sums[S], list[str]]] = {}
+
+    @cache
+    def pose(outcome: Outcome) -> Specification:
+        samples = estimand.samples(outcome)
+        timeline = describe(samples, outcome.name)
+        auto, gap, lags = estimand.dependence(timeline)
+        folds = settings.cross_fitting(estimand.data.rows, gap)
+        variance = settings.chosen_variance(auto, settings.variance or "auto", lags)
+        posed = samples, timeline, auto, variance, folds, lags
+        return estimand.pose(Specification(request, estimand.data, outcome, *posed))
+
+    def fit_score_sum(outcome: Outcome) -> Scored:
+        spec = pose(outcome)
+        predictions, notes = estimand.fit(spec)
+        score = estimand.score(spec)
+        sums = sum_scores(predictions, score, by_row=spec.variance.method != "auto")
+        passes[outcome] = score, sums, [*notes, *score.notes]
+        observed = spec.timeline.means(spec.timeline.outcome)
+        return Scored(outcome, sums.contrasts, spec.auto, observed)
+
+    for estimator in request.estimators:
+        if estimator != "dml":
+            yield estimand.baseline(pose(Outcome(name)), estimator)
+            continue
+        effect = request.metric.effect(name, estimand.data.parts, fit_score_sum)
+        spec, (score, sums, notes) = pose(effect.outcome), passes[effect.outcome]
+        sums = replace(sums, contrasts=effect.contrasts)
+        checks = [*score.checks, *estimand.checks(spec, sums)]
+        result = conclude(spec.noting(notes), sums, checks, effect.observed)
+        yield estimand.conclude(spec, sums, result)

@@ -1,0 +1,53 @@
+"""The data behind a Result's plots."""
+
+from typing import Any
+
+import numpy as np
+
+from dml4ssi.analysis.sums import Sums
+from dml4ssi.analysis.timeline import Timeline
+from dml4ssi.arrays import Floats
+from dml4ssi.checks.nuisances import OVERLAP_BINS
+from dml4ssi.checks.scores import LAGS
+from dml4ssi.inference.result import Result
+
+PLOTTED_STATES = 4
+
+
+def plot_series(
+    result: Result, timeline: Timeline, sums: Sums[Any], scores: Floats, outcome: list[float | None]
+) -> dict[str, Any]:
+    """`scores` are sums by bin, and `outcome` has a value for each point."""
+    x, states = timeline.means(timeline.place), list(timeline.state.items())[:PLOTTED_STATES]
+    arms = {"outcome": outcome, "treated": timeline.means(timeline.treated)}
+    series: dict[str, Any] = {
+        "timeline": {
+            "x": x,
+            **({} if result.treatment is None else arms),
+            "is_time": timeline.is_time,
+            "state": {name: timeline.means(state.total, state.present) for name, state in states},
+        },
+        "running": _running(result, timeline, scores, x),
+    }
+    if sums.scores.squares > 0:
+        shown = sums.scores.rows / 4 >= LAGS
+        values = sums.scores.products[shown] / sums.scores.squares
+        series["autocorrelation"] = {"lag": LAGS[shown].tolist(), "value": values.tolist()}
+    if result.treatment is not None:
+        series["overlap"] = {
+            "edges": np.linspace(0, 1, OVERLAP_BINS + 1).tolist(),
+            "treated": sums.nuisances.histogram[0].tolist(),
+            "control": sums.nuisances.histogram[1].tolist(),
+            "label": "Chance of the treated arm",
+        }
+    return series
+
+
+def _running(result: Result, timeline: Timeline, scores: Floats, x: object) -> dict[str, Any]:
+    """The mean of the scores so far, inside the final interval widened for the fewer rows."""
+    rows = timeline.merge(timeline.counts).cumsum()
+    mean = timeline.merge(scores).cumsum() / rows
+    reach = (result.ci_upper - result.estimate) * np.sqrt(result.n / rows)
+    curves = {"x": x, "estimate": mean, "ci_lower": mean - reach, "ci_upper": mean + reach}
+    shown = {name: np.asarray(v)[rows >= result.n / 20].tolist() for name, v in curves.items()}
+    return {"is_time": timeline.is_time, **shown}

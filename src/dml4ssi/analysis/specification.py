@@ -1,0 +1,61 @@
+"""One outcome, posed: what to learn, on which units, and how those depend on each other."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from dml4ssi.analysis.dataset import Dataset
+from dml4ssi.analysis.request import Request
+from dml4ssi.analysis.timeline import Timeline
+from dml4ssi.inference.metrics import Outcome
+from dml4ssi.inference.variance import Variance
+from dml4ssi.learn.crossfit import fit_nuisances
+from dml4ssi.learn.folds import Folds
+from dml4ssi.learn.nuisances import Nuisances
+from dml4ssi.learn.propensity import Propensity
+from dml4ssi.learn.sample import Predictions, Sample
+from dml4ssi.log import InMemory, Log, Parts, Units, only
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The nuisances are fitted when they are first needed, once for all the estimators."""
+
+    request: Request
+    data: Dataset[Units]
+    outcome: Outcome
+    samples: Parts[Sample]
+    timeline: Timeline
+    auto: Variance
+    variance: Variance  # the automatic one, or the caller's choice
+    folds: Folds
+    lags: int | None
+    propensity: Propensity | None = None  # if it has to be learned
+    pose_auxiliary: Callable[[Log], Sample] | None = None
+    notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+
+    @property
+    def level(self) -> float:
+        return float(self.request.settings.level)
+
+    def noting(self, notes: Sequence[str] = (), warnings: Sequence[str] = ()) -> "Specification":
+        return replace(self, notes=[*self.notes, *notes], warnings=[*self.warnings, *warnings])
+
+    @cached_property
+    def nuisances(self) -> Nuisances:
+        second, pose = self.data.auxiliary, self.pose_auxiliary
+        auxiliary = None if second is None or pose is None else pose(second)
+        learner = self.request.settings.outcome_learner
+        return fit_nuisances(self.samples, auxiliary, self.folds, learner, self.propensity)
+
+    @cached_property
+    def predictions(self) -> Parts[Predictions]:
+        return self.samples.derive(self.nuisances.predict)
+
+    def seeing(self, change: Callable[[Sample], Sample]) -> "Specification":
+        """For a baseline whose outcome model sees other columns, and needs no propensity."""
+        pose = self.pose_auxiliary
+        changed = pose and (lambda log: change(pose(log)))
+        samples = InMemory(change(only(self.samples)))
+        return replace(self, samples=samples, propensity=None, pose_auxiliary=changed)

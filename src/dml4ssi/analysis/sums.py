@@ -1,0 +1,69 @@
+"""One pass over the scored rows, which leaves only small sums along time."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from dml4ssi.arrays import Ints, Pair
+from dml4ssi.checks.nuisances import NuisanceSums
+from dml4ssi.checks.scores import ScoreSums
+from dml4ssi.inference.contrast import Arms, Contrasts
+from dml4ssi.inference.result import Check
+from dml4ssi.inference.scores import doubly_robust
+from dml4ssi.inference.segments import exposure_by_segment
+from dml4ssi.learn.sample import Predictions
+from dml4ssi.log import InMemory, Parts
+from dml4ssi.records import add_up
+
+S = TypeVar("S")
+
+
+@dataclass(frozen=True)
+class Score(Generic[S]):
+    """An estimand's score. Its functions run where the rows are, so they must not hold the log."""
+
+    check_sums: Callable[[Predictions], S]  # a record that `add_up` can add over parts
+    arms: Callable[[Predictions], Pair] = doubly_robust
+    variants: Callable[[Predictions, Pair], Iterable[tuple[str, Arms]]] = lambda *_: ()
+    in_pieces: bool = False  # saves memory, where the functions need no neighbouring rows
+    checks: Sequence[Check] = ()  # of whatever more was learned for the score
+    notes: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Sums(Generic[S]):
+    contrasts: Contrasts
+    scores: ScoreSums
+    nuisances: NuisanceSums
+    exposure: Ints  # by segment
+    own: S
+
+
+def sum_scores(predictions: Parts[Predictions], score: Score[S], *, by_row: bool) -> Sums[S]:
+    """`by_row` is for the variances that cannot work on bins."""
+    in_memory = isinstance(predictions, InMemory)
+
+    def sums(rows: Predictions) -> Sums[S]:
+        units, scores = rows.sample.units, score.arms(rows)
+        in_bins = partial(Arms.binned, group=rows.sample.bin.astype(np.intp), bins=rows.sample.bins)
+        binned = in_bins(whole := Arms.of(units, scores))
+        masks = (np.asarray(units.segment == code) for code in range(len(units.segments)))
+        within = (Arms.of(units, scores, mask) for mask in masks)
+        segments, variants = (
+            {name: arms if by_row else in_bins(arms) for name, arms in found}
+            for found in (zip(units.segments, within, strict=True), score.variants(rows, scores))
+        )
+        return Sums(
+            Contrasts(whole if by_row else binned, segments, variants, binned, [whole] * in_memory),
+            ScoreSums.of(whole.totals[0] - whole.totals[1]),
+            NuisanceSums.of(rows),
+            exposure_by_segment(rows.sample),
+            score.check_sums(rows),
+        )
+
+    cut = score.in_pieces and not by_row
+    parts = predictions.collect(lambda rows: list(map(sums, rows.pieces() if cut else [rows])))
+    return add_up([piece for part in parts for piece in part])

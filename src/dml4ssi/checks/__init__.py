@@ -1,0 +1,3 @@
+"""One file for each subject. A check's sums, threshold, finding and remedy stand together."""
+
+ALARM = 0.005  # a test fires below this, so that all of them together seldom trouble a healthy log

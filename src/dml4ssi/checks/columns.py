@@ -1,0 +1,31 @@
+"""Warnings about the log's columns: rows that were dropped, and identifiers among covariates."""
+
+import numpy as np
+
+from dml4ssi.log import Log, Units
+
+FEWEST_STEPS = 50  # between distinct whole numbers, before they look like a counter
+MOST_SPARSE = 1.5  # a counter's range, in rows of the log
+
+
+def column_warnings(log: Log, used: Units, rows: int) -> list[str]:
+    """`log` is as it was read, and `used` is what the models see of it. Either may be a part."""
+    found = [
+        f"Dropped {count:,} rows in which {name!r} is missing or infinite. If the treatment "
+        "affects which rows are missing, the estimate is biased."
+        for name, count in log.missing.items()
+    ] + [
+        f"Covariate {name!r} looks like an identifier, with a different label in nearly every "
+        "row, and was left out."
+        for name in log.identifiers
+    ]
+    for name in used.features.numeric(used.roles.covariates):
+        values = np.sort(used.features.columns[name][:: max(len(used) // 100_000, 1)])
+        steps = np.diff(values)
+        distinct = len(steps) >= FEWEST_STEPS and steps.min() >= 1
+        if distinct and np.ptp(values) < MOST_SPARSE * rows and np.all(values == values.round()):
+            found.append(
+                f"Covariate {name!r} looks like an identifier or a row counter, and was used "
+                "as a number. Leave it out unless its size means something."
+            )
+    return found

@@ -1,0 +1,101 @@
+"""Cutting a switchback's time into cells, for totals and their ratios.
+
+When the treatment changes how many rows there are, rows cannot be the units. Time can: it is cut
+wherever a window's exposure may change, and each piece carries the total of the rows in it.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from dml4ssi.arrays import Floats, Ints, positive
+from dml4ssi.design.blocks import Blocks, positions
+from dml4ssi.design.experiment import Experiment
+from dml4ssi.design.spans import Span
+from dml4ssi.log import Features, Log, Parts
+from dml4ssi.log.parts import Grouped, by_group, every_group
+from dml4ssi.log.units import COUNT, Cells
+from dml4ssi.records import add_up
+
+
+@dataclass(frozen=True)
+class _CellSums:
+    """Sums for each cell and segment."""
+
+    outcomes: Mapping[str, Grouped]  # with the number of rows under COUNT
+    state: Mapping[str, tuple[Grouped, Grouped]]  # the sum, and the rows that have a value
+    offset: Grouped
+
+
+def cut_into_cells(
+    logs: Parts[Log], head: Log, experiment: Experiment, carryovers: Sequence[Span], per: int
+) -> tuple[Cells, dict[str, Cells]]:
+    """Cells with the totals of all rows, and of each segment's. Durations are in units of `per`."""
+    blocks, segments = experiment.blocks, max(len(head.segments), 1)
+    market, start, end = _edges(experiment, carryovers)
+    sums = add_up(logs.collect(partial(_cell_sums, blocks, blocks.key(market, start))))
+
+    def total(grouped: Grouped, segment: int | None = None) -> Floats:
+        table = every_group(grouped, len(start) * segments).reshape(-1, segments)
+        return table.sum(axis=1) if segment is None else table[:, segment]
+
+    rows, length = total(sums.outcomes[COUNT]), (end - start) / per
+    rate = np.bincount(market, rows) / positive(np.bincount(market, length))
+    usual = length * np.maximum(rate, 1e-9)[market]
+    state = {
+        name: np.where(total(seen) > 0, total(values) / positive(total(seen)), np.nan)
+        for name, (values, seen) in sums.state.items()
+    }
+    cells = Cells(
+        roles=replace(head.roles, covariates=(), state=tuple(state), segment=None),
+        outcomes={},
+        arm=blocks.arm[blocks.find(market, start)],
+        features=Features(state),
+        market=market,
+        markets=head.markets,
+        time=start,
+        offset=None if head.offset is None else _offsets(start, total(sums.offset), rows),
+        usual_rows=usual,
+        duration=length / len(np.unique(market)),
+    )
+
+    def filled(segment: int | None) -> Cells:
+        outcomes = {name: total(values, segment) / usual for name, values in sums.outcomes.items()}
+        return replace(cells, outcomes=outcomes).take(np.argsort(start, kind="stable"))
+
+    return filled(None), {label: filled(code) for code, label in enumerate(head.segments)}
+
+
+def _cell_sums(blocks: Blocks, keys: Ints, log: Log) -> _CellSums:
+    log = log.take(blocks.find(log.market, positions(log, True)) >= 0)
+    cell = np.searchsorted(keys, blocks.key(log.market, positions(log, True)), "right") - 1
+    group = cell if log.segment is None else cell * len(log.segments) + log.segment
+    total, state = partial(by_group, group), log.features.as_numbers(log.roles.state)
+    return _CellSums(
+        {**{name: total(np.nan_to_num(y)) for name, y in log.outcomes.items()}, COUNT: total()},
+        {name: (total(np.nan_to_num(h)), total(~np.isnan(h))) for name, h in state.items()},
+        total(np.zeros(len(log)) if log.offset is None else log.offset),
+    )
+
+
+def _edges(experiment: Experiment, carryovers: Sequence[Span]) -> tuple[Ints, Ints, Ints]:
+    """Market, start and end of each cell, from the log's first block with rows to its last."""
+    blocks, filled = experiment.blocks, experiment.rows > 0
+    shifts = np.array([0, *(carryover.size for carryover in carryovers)])
+    market, start = np.repeat(blocks.market, len(shifts)), (blocks.start[:, None] + shifts).ravel()
+    block = blocks.find(market, start)
+    inside = (block >= 0) & (blocks.end[block] > blocks.start[filled].min())
+    inside &= blocks.start[block] < blocks.end[filled].max()
+    first = np.unique(blocks.key(market[inside], start[inside]), return_index=True)[1]
+    market, start, block = (values[inside][first] for values in (market, start, block))
+    end = np.where(np.roll(block, -1) == block, np.roll(start, -1), blocks.end[block])
+    return market, start, end
+
+
+def _offsets(start: Ints, total: Floats, rows: Floats) -> Ints:
+    """Each cell's offset from UTC, taken from an earlier cell where it has no rows."""
+    source = np.maximum.accumulate(np.where(rows > 0, np.arange(len(start)), np.argmax(rows > 0)))
+    offsets: Ints = np.round(total[source] / rows[source]).astype(np.int64)
+    return offsets

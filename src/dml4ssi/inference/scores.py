@@ -1,0 +1,20 @@
+"""The doubly robust score that the effects share."""
+
+from dml4ssi.arrays import Floats, Mask, Pair
+from dml4ssi.learn.sample import Predictions
+
+
+def arm_score(y: Floats, f: Floats, exposed: Mask, chance: Floats) -> Floats:
+    """f + 1{exposed}/π·(Y − f): its mean is the mean outcome under one arm.
+
+    The treated arm's score less the control arm's is the paper's φ. For the direct effect,
+    "exposed" is the row's own treatment and π its propensity. For the global effect it is the
+    treatment of the whole carryover window, and π comes from the design.
+    """
+    return f + exposed / chance * (y - f)
+
+
+def doubly_robust(rows: Predictions) -> Pair:
+    y, exposed = rows.sample.y, rows.sample.exposed
+    treated, control = (arm_score(y, rows.f[s], exposed[s], rows.chance[s]) for s in (0, 1))
+    return treated, control

@@ -1,0 +1,59 @@
+"""The analysis sample: the units that get a score, before and after their nuisances are known."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from dml4ssi.arrays import Floats, Ints, Mask, Pair
+from dml4ssi.log import Features, Units
+from dml4ssi.records import RowWise
+
+PIECE = 250_000  # rows that are predicted or summed at once
+
+
+@dataclass(frozen=True)
+class Sample(RowWise):
+    """What to learn, and on which units. Pairs are (treated, control)."""
+
+    units: Units
+    y: Floats
+    rank: Ints
+    bin: Ints  # along the common clock, for the variance
+    bins: int  # in the whole log
+    features: Features  # what the outcome model sees, with treatments as they were
+    treatments: Mapping[str, tuple[float, float]]  # those columns' values under each arm
+    exposed: tuple[Mask, Mask]
+    chance: Pair | None  # of being exposed; None if it has to be learned
+    left_out: Mapping[str, int] = field(default_factory=dict)
+    window: tuple[Ints, ...] = ()  # a switchback's position, first block and last block
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def binned(self, values: Floats | Ints | Mask | None = None) -> Any:
+        """The sum of the values in each bin, or the number of units."""
+        return np.bincount(self.bin, values, self.bins)
+
+
+@dataclass(frozen=True)
+class Predictions(RowWise):
+    """A sample with its out-of-fold nuisances."""
+
+    sample: Sample
+    f: Pair  # the predicted outcome under each arm
+    fitted: Floats  # and under the treatments as they were
+    chance: Pair
+    clipped: int = 0
+    extreme: int = 0  # rows with almost no chance of one arm, before clipping
+
+    def weight(self, side: int) -> Floats:
+        """1{exposed}/π of the treated (0) or the control (1) arm."""
+        return self.sample.exposed[side] / self.chance[side]
+
+    def pieces(self) -> Iterator["Predictions"]:
+        """Consecutive views, so that summing over a long log needs little further memory."""
+        for start in range(0, max(len(self.sample), 1), PIECE):
+            piece = self.take(slice(start, start + PIECE))
+            yield replace(piece, clipped=0, extreme=0) if start else piece

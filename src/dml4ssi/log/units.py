@@ -1,0 +1,97 @@
+"""What gets a score: the validated, time-sorted rows of a log, or stretches of its time."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dml4ssi.arrays import Floats, Ints
+from dml4ssi.log.features import Features, unused_name
+from dml4ssi.log.roles import Roles
+from dml4ssi.records import RowWise
+
+CONTROL, TREATED, OTHER, UNKNOWN = 0, 1, 2, -1
+COUNT = ""  # the name of the outcome that is 1 in every row
+
+
+@dataclass(frozen=True, kw_only=True)
+class Units(RowWise):
+    """Units in order along the clock that all markets share. Every array has shape (T,)."""
+
+    roles: Roles
+    outcomes: Mapping[str, Floats]
+    arm: Ints
+    features: Features
+    market: Ints
+    markets: tuple[str, ...] = ("",)
+    time: Ints | None = None  # microseconds; None unless the times are dates
+    offset: Ints | None = None  # added to `time`, gives the local clock
+    segment: Ints | None = None
+    segments: tuple[str, ...] = ()
+    first_rank: int = 0  # units in earlier parts
+
+    def __len__(self) -> int:
+        return len(self.arm)
+
+    @property
+    def rank(self) -> Ints:
+        return np.arange(self.first_rank, self.first_rank + len(self))
+
+    @property
+    def wall(self) -> Ints | None:
+        """The local clock."""
+        return self.time if self.time is None or self.offset is None else self.time + self.offset
+
+    @property
+    def size(self) -> Floats:
+        """Each unit's part of a mean's denominator."""
+        return np.broadcast_to(1.0, len(self))
+
+    def totals(self, values: Floats) -> Floats:
+        """Each unit's part of a mean's numerator, from its outcome or its score."""
+        return values
+
+    def predictors(self, names: Iterable[str]) -> Features:
+        """The named columns that are present, and the market as a category."""
+        features = self.features.select(name for name in names if name in self.features.columns)
+        if self.roles.market is None:
+            return features
+        name = unused_name(self.roles.market, features.columns)
+        return features.add({name: self.market.astype(np.float32)}, {name: self.markets})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Log(Units):
+    """The user's rows. On a cluster a Log is one stretch of time of the whole.
+
+    A row that was dropped for a missing value keeps its place, with NaN as its outcome, so that
+    windows counted in rows stay right.
+    """
+
+    row: Ints  # place in the user's table, from 0
+    propensities: tuple[Floats, ...] = ()
+    block_label: Ints | None = None
+    earlier: tuple[int, ...] = ()  # rows in earlier parts, by market
+    tied: int = 0  # rows that share their time with the row before
+    missing: Mapping[str, int] = field(default_factory=dict)  # dropped rows by column
+    unplaced: int = 0  # dropped rows whose place in the order is lost
+    identifiers: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cells(Units):
+    """Stretches of one market's time. An outcome is the total in the cell, over `usual_rows`.
+
+    That puts large and small markets, and long and short cells, on one scale for the learner.
+    """
+
+    usual_rows: Floats  # the cell's length times its market's mean rate of rows
+    duration: Floats  # over the number of markets, so that their totals add up
+
+    @property
+    def size(self) -> Floats:
+        return self.duration
+
+    def totals(self, values: Floats) -> Floats:
+        return values * self.usual_rows
