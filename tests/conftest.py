@@ -20,6 +20,16 @@ def outside_data():
     return folder
 
 
+@pytest.fixture(scope="module")
+def client():
+    """A real scheduler and two worker processes, on loopback."""
+    distributed = pytest.importorskip("distributed")
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
+    cluster = distributed.LocalCluster(host="127.0.0.1", **options)
+    with cluster, distributed.Client(cluster, set_as_default=False) as connected:
+        yield connected
+
+
 @pytest.fixture
 def rides():
     """A discount that follows the state, and lowers the fare by 2."""

@@ -77,3 +77,10 @@ def failed(result):
 
 def near(result, truth, errors=4):
     return abs(result.estimate - truth) < errors * result.std_error
+
+
+def write(log, folder, files):
+    """The log as a folder of Parquet files."""
+    for i, rows in enumerate(np.array_split(np.arange(log.height), files)):
+        log[rows].write_parquet(folder / f"part-{i}.parquet")
+    return folder

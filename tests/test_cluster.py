@@ -3,30 +3,14 @@
 import os
 import socket
 
-import numpy as np
 import polars as pl
 import pytest
-from helpers import marketplace, switchback_log
+from helpers import marketplace, switchback_log, write
 from sklearn.base import BaseEstimator, RegressorMixin
 
 import dml4ssi as ssi
 
-distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.xdist_group("cluster")
-
-
-@pytest.fixture(scope="module")
-def client():
-    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
-    cluster = distributed.LocalCluster(host="127.0.0.1", **options)
-    with cluster, distributed.Client(cluster, set_as_default=False) as connected:
-        yield connected
-
-
-def write(log, folder, files):
-    for i, rows in enumerate(np.array_split(np.arange(log.height), files)):
-        log[rows].write_parquet(folder / f"part-{i}.parquet")
-    return folder
 
 
 def assert_same(remote, local):

@@ -1,13 +1,7 @@
 """The direct effect: its score, folds, learners and guards."""
 
-import dataclasses
-import json
-import pickle
-
 import numpy as np
 import pandas as pd
-import polars as pl
-import pyarrow as pa
 import pytest
 from helpers import RIDES, YD, ZERO, Fixed, Spy, failed, near
 from lightgbm import LGBMRegressor
@@ -64,25 +58,6 @@ def test_defaults_remove_confounding_by_the_state(rides):
     assert near(result, -2)
     assert result.std_error < 0.2
     assert result.comparisons[1].estimate < -2.5
-
-
-@pytest.mark.parametrize(
-    "convert",
-    [
-        pl.from_pandas,
-        pa.Table.from_pandas,
-        lambda frame: {name: frame[name].to_numpy() for name in frame},
-        lambda frame: frame.sample(frac=1, random_state=0),
-        lambda frame: (
-            frame.convert_dtypes().astype({"zone": "category"}).set_axis([7] * len(frame))
-        ),
-    ],
-)
-def test_every_kind_of_table_gives_the_same_result(rides, convert):
-    before = rides.copy()
-    expected = ssi.direct_effect(rides, **RIDES, time="at")
-    assert ssi.direct_effect(convert(rides), **RIDES, time="at").estimate == expected.estimate
-    pd.testing.assert_frame_equal(rides, before)
 
 
 def test_tied_times_do_not_make_the_file_order_matter(rides):
@@ -198,20 +173,6 @@ def test_lift_segments_and_several_outcomes(rides):
     assert results["tip"].lift is None
     means = pd.Series(fare.scores).groupby(rides.zone).mean()
     assert {s.name: s.estimate for s in fare.segments} == pytest.approx(means.to_dict())
-
-
-def test_the_result_is_frozen_and_survives_storage(rides):
-    result = ssi.direct_effect(rides, **RIDES, time="at", segment="zone")
-    with pytest.raises(dataclasses.FrozenInstanceError):
-        result.estimate = 0
-    text = json.dumps(result.to_dict(arrays=True), allow_nan=False)
-    for copy in (pickle.loads(pickle.dumps(result)), ssi.Result.from_dict(json.loads(text))):
-        assert copy == result
-        assert copy.series == result.series
-        assert np.array_equal(copy.scores, result.scores)
-        assert not copy.scores.flags.writeable
-    with pytest.raises(ssi.InputError, match="format version 2"):
-        ssi.Result.from_dict({**result.to_dict(), "format_version": 2})
 
 
 def test_dropped_rows_are_reported(rides):

@@ -87,3 +87,8 @@ def test_a_pickle_opens_before_dml4ssi_is_imported():
     for name, kind in (("plan", "Plan"), ("randomization-test", "RandomizationTest")):
         command = [sys.executable, "-c", code, STORED / f"{name}-1.pickle"]
         assert subprocess.check_output(command, text=True).strip() == kind
+
+
+def test_the_old_modules_do_not_claim_other_libraries_objects():
+    code = "import dml4ssi, pickle, scipy.special as s; print(pickle.dumps(s.expit))"
+    assert "dml4ssi" not in subprocess.check_output([sys.executable, "-c", code], text=True)
