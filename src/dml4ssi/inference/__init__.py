@@ -1,1 +1,1 @@
-"""Long-run variance, checks and the Result."""
+"""Scores, their long-run variance, metrics and the Result."""

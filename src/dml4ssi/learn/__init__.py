@@ -1,1 +1,1 @@
-"""Folds and learners."""
+"""The sample, its folds, and the models that are cross-fitted on them."""

@@ -46,17 +46,17 @@ def long_run_score(
     return rho + ratio * arm_score(residual, q, exposed, chance)
 
 
-class _Options(UnitOptions, total=False):
+class _Own(UnitOptions, total=False):
     horizon: int | None
 
 
 @overload
 def long_run_effect(
-    log: Source, *, outcome: str, estimator: _One = "dml", **rest: Unpack[_Options]
+    log: Source, *, outcome: str, estimator: _One = "dml", **rest: Unpack[_Own]
 ) -> Result: ...
 @overload
 def long_run_effect(
-    log: Source, *, outcome: Several, estimator: Several = "dml", **rest: Unpack[_Options]
+    log: Source, *, outcome: Several, estimator: Several = "dml", **rest: Unpack[_Own]
 ) -> Result | Results: ...
 def long_run_effect(
     log: Source,

@@ -1,1 +1,1 @@
-"""The parts of the global effect that go beyond its score."""
+"""The global effect from a switchback, with its baselines and its randomisation test."""

@@ -37,7 +37,7 @@ class SwitchbackOptions(Options, total=False):
     carryovers: Sequence[Length] | None
 
 
-class _Options(SwitchbackOptions):
+class _Own(SwitchbackOptions):
     treatment: str
     design: Design
     carryover: Length
@@ -45,15 +45,11 @@ class _Options(SwitchbackOptions):
 
 @overload
 def global_effect(
-    log: Source, *, outcome: str | None = None, estimator: _One = "dml", **rest: Unpack[_Options]
+    log: Source, *, outcome: str | None = None, estimator: _One = "dml", **rest: Unpack[_Own]
 ) -> Result: ...
 @overload
 def global_effect(
-    log: Source,
-    *,
-    outcome: Several | None = ...,
-    estimator: Several = ...,
-    **rest: Unpack[_Options],
+    log: Source, *, outcome: Several | None = None, estimator: Several = "dml", **rest: Unpack[_Own]
 ) -> Result | Results: ...
 def global_effect(
     log: Source,
