@@ -14,13 +14,13 @@ test: .venv/dev
 	$(BIN)/pytest -q -n 2
 
 coverage: .venv/dev
-	$(BIN)/python -m studies.coverage
+	$(BIN)/python -m evidence.coverage
 
 benchmark: .venv/dev
-	$(BIN)/python -m studies.benchmark
+	$(BIN)/python -m evidence.benchmark
 
 paper: .venv/dev
-	$(BIN)/python -m studies.paper
+	$(BIN)/python -m evidence.paper
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

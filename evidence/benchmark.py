@@ -1,4 +1,4 @@
-"""Time, memory and accuracy beside the peers: `python -m studies.benchmark [SECTION ...]`.
+"""Time, memory and accuracy beside the peers: `python -m evidence.benchmark [SECTION ...]`.
 
 Each measurement runs in a fresh process, after its imports. Sections: doubleml, cupac, scaling,
 startup, cluster. The tables go to docs/performance.md.

@@ -1,4 +1,4 @@
-"""Every table of docs/coverage.md: `python -m studies.coverage [SECTION ...]`.
+"""Every table of docs/coverage.md: `python -m evidence.coverage [SECTION ...]`.
 
 Finished trials are kept in build/evidence. Delete that folder after a change to the estimators.
 """

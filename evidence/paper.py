@@ -1,4 +1,4 @@
-"""The figures and the table of claims in docs/paper.md: `python -m studies.paper`."""
+"""The figures and the table of claims in docs/paper.md: `python -m evidence.paper`."""
 
 import shutil
 

@@ -1,4 +1,4 @@
-"""Show that a change moved no result: `python -m studies.snapshot FILE`, before it and after.
+"""Show that a change moved no result: `python -m evidence.snapshot FILE`, before it and after.
 
 The first run records a spread of calls in FILE: their JSON with every score, their printed text
 and their refusals. Later runs list what differs from it, and then exit with status 1.

@@ -136,3 +136,11 @@ def test_the_reference_names_everything_public():
     ]
     for name in [*ssi.__all__, *COMMANDS, *flags - {"file"}, *Options.__annotations__, *results]:
         assert re.search(rf"`(--|dml4ssi )?{name.replace('_', '[_-]')}\b", reference), name
+
+
+def test_the_modules_that_make_and_the_docs_run_exist():
+    pages = [ROOT / "Makefile", *ROOT.glob("docs/*.md"), *ROOT.glob("evidence/*.py")]
+    text = "\n".join(page.read_text("utf-8") for page in pages)
+    named = set(re.findall(r"python -m (\w+\.\w+)", text))
+    assert named
+    assert [name for name in named if not (ROOT / f"{name.replace('.', '/')}.py").exists()] == []
