@@ -252,3 +252,12 @@ def test_a_states_usual_level_ignores_the_block_itself():
     moved = total + 100 * (np.arange(144) == 5)
     before, after = (_usual(values, rows, blocks, fold) for values in (total, moved))
     assert after[fold == 0] == pytest.approx(before[fold == 0])
+
+
+@pytest.mark.parametrize("history", [True, False])
+def test_history_takes_numpys_booleans(history):
+    log, arguments = marketplace()
+    ours, numpys = (
+        ssi.global_effect(log, **arguments, history=h) for h in (history, np.bool(history))
+    )
+    assert ours == numpys

@@ -86,7 +86,7 @@ class Custom(Estimand[tuple[()]]):
         sample, folds, row = only(spec.samples), spec.folds, self.data.head.row
         scores, zero, one = np.empty(len(sample)), sample.y, sample.y + 1
         if self.learn is None or self.auxiliary is not None:
-            learned = [self.learn(self.auxiliary)] if self.learn else []
+            learned = [] if self.learn is None else [self.learn(self.auxiliary)]
             scores[:] = _checked(self.function(self.rows_of(sample.rank), *learned), row)
         else:
             for k in range(folds.count):

@@ -136,8 +136,8 @@ def units(result: Result) -> tuple[str, str]:
 def row_counts(result: Result) -> list[str]:
     """The rows that were left out or clipped."""
     nouns = units(result)
-    lost = {why.rstrip("."): counted(n, *nouns) for why, n in result.left_out.items() if n}
-    lines = [f"Left out {count}: {why}." for why, count in lost.items()]
+    lost = [(why.rstrip("."), count) for why, count in result.left_out.items() if count]
+    lines = [f"Left out {counted(count, *nouns)}: {why}." for why, count in lost]
     if result.clipped:
         lines.append(f"Clipped the propensity of {counted(result.clipped, *nouns)}.")
     return lines

@@ -99,7 +99,9 @@ def _sums(blocks: Blocks, history: bool, rows: Predictions) -> _Sums:
     units, (position, first, last) = rows.sample.units, rows.sample.window
     residual, weight = rows.sample.y - rows.fitted, units.size
     starts, ends = (2 * block.astype(np.intp) + (first < last) for block in (first, last))
-    series = [(None, residual), *units.features.as_numbers(units.roles.state).items()] * history
+    series = []
+    if history:
+        series = [(None, residual), *units.features.as_numbers(units.roles.state).items()]
     endings: dict[str | None, dict[int, tuple[Grouped, Grouped]]] = {}
     remaining, length = blocks.end[last] - position, (blocks.end - blocks.start)[last]
     for ending in ENDINGS:
