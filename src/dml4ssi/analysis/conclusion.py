@@ -15,7 +15,7 @@ from dml4ssi.checks.nuisances import pooled
 from dml4ssi.checks.scores import dominance
 from dml4ssi.errors import InputError
 from dml4ssi.inference.contrast import Arms, lift
-from dml4ssi.inference.result import Check, Result, Results, adjust_outcomes, numbers
+from dml4ssi.inference.result import Check, Result, Results, adjust_outcomes, failures, numbers
 from dml4ssi.inference.segments import segment_effects
 from dml4ssi.inference.variance import StandardError
 
@@ -40,10 +40,6 @@ def conclude(
     warnings = [*failures(checks), *dependence.variance_warnings(result, binned, spec.auto)]
     series = plot_series(result, spec.timeline, sums, binned, observed)
     return replace(result, checks=(*checks,), warnings=(*warnings, *result.warnings), series=series)
-
-
-def failures(checks: Iterable[Check]) -> list[str]:
-    return [f"{check.finding} {check.remedy}" for check in checks if not check.passed]
 
 
 def plain_result(spec: Specification, estimator: str, sums: Floats, scores: Floats) -> Result:

@@ -14,7 +14,7 @@ from dml4ssi.inference.contrast import Arms, Contrasts
 from dml4ssi.inference.result import Check
 from dml4ssi.inference.scores import doubly_robust
 from dml4ssi.inference.segments import exposure_by_segment
-from dml4ssi.learn.sample import Predictions
+from dml4ssi.learn.sample import Predictions, sum_in_pieces
 from dml4ssi.log import InMemory, Parts
 from dml4ssi.records import add_up
 
@@ -64,6 +64,6 @@ def sum_scores(predictions: Parts[Predictions], score: Score[S], *, by_row: bool
             score.check_sums(rows),
         )
 
-    cut = score.in_pieces and not by_row
-    parts = predictions.collect(lambda rows: list(map(sums, rows.pieces() if cut else [rows])))
-    return add_up([piece for part in parts for piece in part])
+    if score.in_pieces and not by_row:
+        return sum_in_pieces(predictions, sums)
+    return add_up(predictions.collect(sums))

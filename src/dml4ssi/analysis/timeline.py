@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -40,7 +41,7 @@ class Timeline:
     def rows(self) -> int:
         return int(self.counts.sum())
 
-    @property
+    @cached_property
     def state_cosines(self) -> dict[str, Floats]:
         """Low-frequency coefficients of each state that varies, in its standard deviations."""
         found, filled = {}, self.counts > 0
@@ -90,7 +91,7 @@ def _sums(sample: Sample) -> Timeline:
     return Timeline(
         total(),
         total(sample.rank + 1 if wall is None else wall / 1e6),
-        total(sample.y * units.totals(1 / units.size)),
+        total(units.totals(sample.y) / units.size),
         total(units.arm == TREATED),
         state,
         wall is not None,

@@ -173,7 +173,9 @@ def _past(sums: AssignmentSums, auto: Variance) -> Check:
         products = lag.products - mean * lag.residuals
         scale = np.sqrt(positive(sums.squares * (squares - total * mean)))
         correlation = float(products.sum() / scale)
-        failed = auto.test(products) * 2 < ALARM and abs(correlation) > SLIGHT_CORRELATION
+        failed = (
+            auto.test(products) * len(sums.past) < ALARM and abs(correlation) > SLIGHT_CORRELATION
+        )
         tests.append((failed, abs(correlation), correlation, name))
     failed, _, correlation, name = max(tests)
     finding = "Given the logged columns, the previous row does not predict the treatment."

@@ -72,7 +72,8 @@ def rows_by_arm(experiment: Experiment, auto: Variance) -> Check:
         slot += blocks.start[used] % DAY * 24 // DAY
     usual = length * (np.bincount(slot, rows)[slot] / np.bincount(slot, length)[slot])
     excess = (treated - treated.mean()) * (rows - usual)
-    p = auto.test(np.bincount(experiment.bins[used], excess, len(auto.counts)).astype(np.float64))
+    block_bin, bins = experiment.bins
+    p = auto.test(np.bincount(block_bin[used], excess, bins).astype(np.float64))
     ratio = np.divide(*(rows[own].sum() / usual[own].sum() for own in (treated, ~treated))) - 1
     return Check(
         "rows_by_arm",

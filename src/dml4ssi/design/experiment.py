@@ -15,7 +15,7 @@ from dml4ssi.design.switchback import Alternating, Design, Switchback, as_switch
 from dml4ssi.design.timetable import parse_instant, read_schedule, require_same_clock
 from dml4ssi.errors import InputError, require_between, require_whole
 from dml4ssi.log import CONTROL, OTHER, TREATED, UNKNOWN, Log, Parts
-from dml4ssi.log.order import MOST_BINS
+from dml4ssi.log.order import even_bins
 from dml4ssi.log.parts import Grouped, by_group, every_group
 from dml4ssi.read.table import Reading
 from dml4ssi.records import add_up, stack
@@ -41,10 +41,9 @@ class Experiment:
         return np.bincount(self.period, self.rows).astype(np.float64)
 
     @property
-    def bins(self) -> Ints:
-        """Each block's bin for the variance. Rows that share a coin share a bin."""
-        periods = int(self.period.max()) + 1
-        return (self.period * min(periods, MOST_BINS) // periods).astype(np.int16)
+    def bins(self) -> tuple[Ints, int]:
+        """Each block's bin for the variance, and their number. A coin's rows share a bin."""
+        return even_bins(self.period, int(self.period.max()) + 1)
 
     def require_reach(self, carryover: Span) -> None:
         if carryover.size > MOST_BLOCKS_OF_CARRYOVER * self.typical:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dml4ssi.analysis import Specification
+from dml4ssi.analysis import Request, Specification
 from dml4ssi.analysis.conclusion import plain_result
 from dml4ssi.arrays import Floats, Mask
 from dml4ssi.inference.contrast import Arms
@@ -34,11 +34,13 @@ def mean_difference(y: Floats, treated: Mask, control: Mask) -> Floats:
     return group_means(y, treated, control).effect(np.ones(len(y), np.int8))
 
 
-def baseline_result(spec: Specification, name: str, scores: Floats, method: Method) -> Result:
-    """A baseline's Result. A variance that the caller names for it alone replaces its own."""
-    settings = spec.request.settings
-    if settings.variance is not None and len(spec.request.estimators) == 1:
-        method = settings.variance
+def named_variance(request: Request) -> Method | None:
+    """A variance that the caller names for one baseline alone replaces that baseline's own."""
+    return request.settings.variance if len(request.estimators) == 1 else None
+
+
+def baseline_result(spec: Specification, name: str, scores: Floats, own: Method) -> Result:
+    settings, method = spec.request.settings, named_variance(spec.request) or own
     flaw = [f"{name} is a baseline for comparison: {_FLAWS[name]}."] if name in _FLAWS else []
     variance = settings.chosen_variance(spec.auto, method, spec.lags)
     spec = replace(spec, variance=variance, warnings=[*flaw, *spec.warnings])

@@ -79,7 +79,7 @@ class Custom(Estimand[tuple[()]]):
 
     def samples(self, outcome: Outcome) -> Parts[Sample]:
         log, nowhere = self.data.head, np.zeros(self.data.rows, bool)
-        place = even_bins(log.rank, len(log))
+        place = log.rank, *even_bins(log.rank, len(log))
         return InMemory(Sample(log, 0.0 * nowhere, *place, log.features, {}, (nowhere,) * 2, None))
 
     def fit(self, spec: Specification) -> tuple[Parts[Predictions], list[str]]:

@@ -94,8 +94,9 @@ def unit_sample(
     exposed, chance = (log.arm == TREATED, log.arm == CONTROL), propensity.known(log, more_arms)
     features = log.predictors(roles.covariates + roles.state)
     features = features.add({treatment: exposed[0].astype(np.float32)})
-    arms, left_out = {treatment: (1, 0)}, {"a missing value": int(np.isnan(y).sum())}
-    sample = Sample(log, y, *even_bins(log.rank, rows), features, arms, exposed, chance, left_out)
+    arms, lost = {treatment: (1, 0)}, {"a missing value": int(np.isnan(y).sum())}
+    rank = log.rank
+    sample = Sample(log, y, rank, *even_bins(rank, rows), features, arms, exposed, chance, lost)
     return sample.take(compact(~np.isnan(y)))
 
 

@@ -37,7 +37,8 @@ class Estimate:
 
 def numbers(found: "Estimate | Result") -> dict[str, Any]:
     """The estimate, its standard error, its interval and its p-value, by their fields' names."""
-    return {f.name: getattr(found, f.name) for f in fields(Estimate)[1:6]}
+    names = "estimate", "std_error", "ci_lower", "ci_upper", "p_value"
+    return {name: getattr(found, name) for name in names}
 
 
 @dataclass(frozen=True)
@@ -195,6 +196,10 @@ class Results(Sequence[Result]):
         from dml4ssi.report.page import notebook_table
 
         return notebook_table(self.results)
+
+
+def failures(checks: Sequence[Check]) -> list[str]:
+    return [f"{check.finding} {check.remedy}" for check in checks if not check.passed]
 
 
 def holm(p_values: Sequence[float]) -> list[float]:

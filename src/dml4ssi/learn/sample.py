@@ -1,15 +1,16 @@
 """The analysis sample: the units that get a score, before and after their nuisances are known."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from dml4ssi.arrays import Floats, Ints, Mask, Pair
-from dml4ssi.log import Features, Units
-from dml4ssi.records import RowWise
+from dml4ssi.log import Features, Parts, Units
+from dml4ssi.records import RowWise, add_up
 
+S = TypeVar("S")
 PIECE = 250_000  # rows that are predicted or summed at once
 
 
@@ -52,8 +53,13 @@ class Predictions(RowWise):
         """1{exposed}/π of the treated (0) or the control (1) arm."""
         return self.sample.exposed[side] / self.chance[side]
 
-    def pieces(self) -> Iterator["Predictions"]:
-        """Consecutive views, so that summing over a long log needs little further memory."""
-        for start in range(0, max(len(self.sample), 1), PIECE):
-            piece = self.take(slice(start, start + PIECE))
-            yield replace(piece, clipped=0, extreme=0) if start else piece
+
+def sum_in_pieces(parts: Parts[Predictions], sums: Callable[[Predictions], S]) -> S:
+    """Add up the sums of consecutive views, so that a long log needs little further memory."""
+
+    def pieces(rows: Predictions) -> Iterator[S]:
+        for start in range(0, max(len(rows.sample), 1), PIECE):
+            piece = rows.take(slice(start, start + PIECE))
+            yield sums(replace(piece, clipped=0, extreme=0) if start else piece)
+
+    return add_up([piece for part in parts.collect(lambda rows: [*pieces(rows)]) for piece in part])

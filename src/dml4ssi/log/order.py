@@ -84,6 +84,7 @@ def compact(mask: Mask) -> Rows:
     return slice(start, start + count) if mask[start : start + count].all() else mask
 
 
-def even_bins(rank: Ints, rows: int) -> tuple[Ints, Ints, int]:
-    """The ranks, their bins when every bin holds as many rows, and the number of bins."""
-    return rank, (rank * min(rows, MOST_BINS) // rows).astype(np.int16), min(rows, MOST_BINS)
+def even_bins(place: Ints, places: int) -> tuple[Ints, int]:
+    """The bin of each of these rows or periods, out of so many; and the number of bins."""
+    bins = min(places, MOST_BINS)
+    return (place * bins // places).astype(np.int16), bins

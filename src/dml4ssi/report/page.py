@@ -11,7 +11,7 @@ from functools import cache, partial
 import jinja2
 
 from dml4ssi.errors import InputError
-from dml4ssi.inference.result import Result
+from dml4ssi.inference.result import Result, failures
 from dml4ssi.output import atomic
 from dml4ssi.report import digits, tables, wording
 from dml4ssi.report.labels import printable
@@ -82,9 +82,7 @@ def _pictures(result: Result) -> list[_Picture]:
 
 def _other_warnings(result: Result) -> list[str]:
     """The warnings that do not just repeat a failed check."""
-    said = {
-        f"{check.finding} {check.remedy}".strip() for check in result.checks if not check.passed
-    }
+    said = {warning.strip() for warning in failures(result.checks)}
     return [warning for warning in result.warnings if warning.strip() not in said]
 
 

@@ -157,7 +157,8 @@ class LongRun(Direct):
         settings, fits = replace(settings, folds=settings.folds or FOLDS), []
         nuisances = np.empty((3, 2, len(sample)))
         for code in np.unique(log.market):
-            own, size = log.market == code, int(np.sum(log.market == code))
+            own = log.market == code
+            size = int(own.sum())
             folds = settings.cross_fitting(size, spec.folds.gap * size // len(sample))
             name = "The log" if log.roles.market is None else f"Market {log.markets[code]!r}"
             with one_blas_thread():
@@ -180,9 +181,9 @@ class LongRun(Direct):
         counts = spec.variance.counts
         series = {name: arms.effect(counts) for name, arms in sums.contrasts.variants.items()}
         series["spillover"] = sums.contrasts.whole.effect(counts) - series["direct"]
-        direct, difference, spillover = (
-            estimate(name, sums, spec.variance, spec.level, result.n)
-            for name, sums in series.items()
+        direct, spillover, difference = (
+            estimate(name, series[name], spec.variance, spec.level, result.n)
+            for name in ("direct", "spillover", "A/B difference")
         )
         return replace(result, direct=direct, spillover=spillover, ab_difference=difference)
 

@@ -37,13 +37,12 @@ def switchback_baseline(
 
 
 def _horvitz_thompson(spec: Specification, experiment: Experiment) -> Result:
-    sample, request = only(spec.samples), spec.request
+    sample = only(spec.samples)
     assert sample.chance is not None
     treated, control = (sample.exposed[s] / sample.chance[s] * sample.y for s in (0, 1))
     result = baselines.baseline_result(spec, "switchback-ht", treated - control, "auto")
-    named = request.settings.variance is not None and len(request.estimators) == 1
     whole = len(sample) == spec.data.rows - experiment.carryover
-    if named or not (whole and is_optimal(experiment)):
+    if baselines.named_variance(spec.request) or not (whole and is_optimal(experiment)):
         return result
     variance = conservative_variance(sample.y, sample.units.arm, experiment.carryover)
     return replace(baselines.with_std_error(result, variance**0.5), variance="conservative")

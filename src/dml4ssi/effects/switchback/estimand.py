@@ -7,7 +7,6 @@ from functools import cached_property, partial
 import numpy as np
 
 from dml4ssi.analysis import Dataset, Estimand, Score, Specification, Sums
-from dml4ssi.analysis.conclusion import failures
 from dml4ssi.analysis.settings import Settings
 from dml4ssi.analysis.timeline import Timeline
 from dml4ssi.checks import assignment, balance, blocks, carryover, coins, nuisances
@@ -20,7 +19,7 @@ from dml4ssi.effects.switchback.baselines import switchback_baseline
 from dml4ssi.effects.switchback.shocks import predict_shocks, shocked_score
 from dml4ssi.effects.switchback.windows import window_sample, window_samples
 from dml4ssi.inference.metrics import Outcome
-from dml4ssi.inference.result import Check, Result
+from dml4ssi.inference.result import Check, Result, failures
 from dml4ssi.inference.variance import Variance, dof_limit
 from dml4ssi.learn.sample import Sample
 from dml4ssi.log import Log, Parts

@@ -24,10 +24,9 @@ from dml4ssi.inference.scores import doubly_robust
 from dml4ssi.learn.default.additive import fit_additive
 from dml4ssi.learn.default.boosted import one_blas_thread
 from dml4ssi.learn.folds import Folds
-from dml4ssi.learn.sample import Predictions
+from dml4ssi.learn.sample import Predictions, sum_in_pieces
 from dml4ssi.log import TREATED, Features, Parts
 from dml4ssi.log.parts import Grouped, by_group, every_group
-from dml4ssi.records import add_up
 
 ENDINGS = (1, 4, 16)  # the whole of a block, its last quarter and its last sixteenth
 OLDER_BLOCKS, FADING = 8, 0.7  # how far back residuals are averaged, and each step's discount
@@ -59,8 +58,7 @@ def predict_shocks(
 ) -> Floats:
     """A cross-fitted prediction of each group's mean residual."""
     blocks = experiment.blocks
-    found = parts.collect(lambda rows: [_sums(blocks, history, piece) for piece in rows.pieces()])
-    sums = add_up([piece for part in found for piece in part])
+    sums = sum_in_pieces(parts, partial(_sums, blocks, history))
     damping = _damping(*(_by_block(s, blocks) for s in sums.spread))
     every = partial(every_group, size=2 * len(blocks))
     rows, total, rank = every(sums.rows), every(sums.residual), every(sums.rank)

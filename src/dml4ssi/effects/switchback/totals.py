@@ -1,7 +1,7 @@
 """The global effect on totals and their ratios, whose units are stretches of time."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 from dml4ssi.analysis import Dataset, Score, Specification, Sums
 from dml4ssi.analysis.road import outcome_results
@@ -33,7 +33,8 @@ def over_time(rows: Global, data: Dataset[Log]) -> "GlobalTotals":
         return Dataset(InMemory(cells), cells, len(cells), None, data.notes, warnings)
 
     by_segment = {label: dataset(cells) for label, cells in segments.items()}
-    return GlobalTotals(**{**vars(rows), "data": dataset(whole)}, segments=by_segment)
+    same = {field.name: getattr(rows, field.name) for field in fields(rows) if field.name != "data"}
+    return GlobalTotals(**same, data=dataset(whole), segments=by_segment)
 
 
 @dataclass(frozen=True)

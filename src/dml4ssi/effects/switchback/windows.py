@@ -81,9 +81,9 @@ def window_sample(
         "the window starts before the first block": int(np.sum(lost & early)),
         unknown: int(np.sum(lost & ~early)),
     }
-    timing = log.rank, experiment.bins[last], int(experiment.bins.max()) + 1
+    block_bin, bins = experiment.bins
     arms = treatments, found.exposed, found.chance
-    sample = Sample(log, y, *timing, features, *arms, left_out, window)
+    sample = Sample(log, y, log.rank, block_bin[last], bins, features, *arms, left_out, window)
     return sample.take(compact(found.usable & ~np.isnan(y)))
 
 
