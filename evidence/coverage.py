@@ -18,6 +18,9 @@ if __name__ == "__main__":
         switchbacks.power,
         long_run.launch,
         long_run.rivals,
+        long_run.clock,
+        long_run.carryovers,
+        long_run.partial_state,
         long_run.robustness,
         checks.checks,
     )

@@ -6,15 +6,16 @@ import numpy as np
 import polars as pl
 
 import dml4ssi as ssi
-from dml4ssi.effects.long_run.effect import long_run_score
+from dml4ssi.effects.long_run.estimand import long_run_score
 from dml4ssi.simulate import chains
-from evidence import worlds
+from evidence import rides, worlds
 from evidence.tables import (
     COVERAGE,
     coverage_cells,
     firing,
     markdown,
     measure,
+    percentage,
     publish,
     summaries,
     trials_of,
@@ -23,6 +24,7 @@ from evidence.tables import (
 
 TRIALS = 500
 ROWS = 50_000
+TWO_WEEKS = 40_000  # requests, for 40 cars
 
 
 def _cases():
@@ -67,6 +69,64 @@ def rivals():
         rows.append([label, *cells])
     header = ["world", "`long_run_effect`", "A/B difference", "Differences-in-Qs", "switchback"]
     publish("coverage.md", "rivals", markdown(header, rows))
+
+
+def _in_clock_time():
+    fleet = partial(ssi.world, "fleet")
+    return {
+        "fleet, unlogged weather": (fleet(weather=0.3), TWO_WEEKS),
+        "fleet, flat demand": (fleet(**rides.FLAT), TWO_WEEKS),
+        "fleet, daily and weekly cycle": (fleet(), TWO_WEEKS),
+        "fleet, demand up by 65%": (fleet(trend=0.5), TWO_WEEKS),
+        "fleet, state from `end`": (rides.from_ends(fleet()), TWO_WEEKS // 2),
+        "dispatch, state from `end`": (ssi.world("dispatch"), TWO_WEEKS // 2),
+        "fleet, hourly switchback": (fleet(block=60), TWO_WEEKS),
+        "fleet, hourly switchback and weather": (fleet(block=60, weather=0.3), TWO_WEEKS),
+        "fleet, a row a minute, rain named": (rides.by_minute(), 20_160),
+        "fleet, real demand": (rides.real_demand(25_000), 25_000),
+        "50 fleets of 4 to 24 cars, one day": (rides.small_fleets(), 45_000),
+        "50 rental markets of 5 to 40 listings": (rides.small_rentals(50, (5, 10, 20, 40)), ROWS),
+    }
+
+
+def clock():
+    rows = []
+    for label, (world, n) in _in_clock_time().items():
+        found = measure(label, world, "dml", n, TRIALS)["dml"]
+        cells = coverage_cells(found)
+        rows.append(
+            [label, f"{world.truth:.4f}", *cells[:3], with_error(found, "rmse"), *cells[4:]]
+        )
+        print(*rows[-1], sep=" | ", flush=True)
+    header = ["world", "truth", *(name.replace("spread", "RMSE") for name in COVERAGE)]
+    publish("coverage.md", "clock", markdown(header, rows))
+
+
+def carryovers():
+    """`global_effect` on the logs of the hourly switchback's row."""
+    rows = []
+    for minutes in (0, 10, 20, 30, 40):
+        world = ssi.world("fleet", effect="global", carryover=minutes)
+        found = measure(world.name, world, "dml", TWO_WEEKS, TRIALS)["dml"]
+        rows.append([f"{minutes}m", *(with_error(found, k) for k in ("bias", "rmse", "coverage"))])
+    publish(
+        "coverage.md", "carryovers", markdown(["carryover", "bias", "RMSE", "coverage, %"], rows)
+    )
+
+
+def partial_state():
+    cases = {"with its cycles": rides.free_cars(), "flat demand": rides.free_cars(**rides.FLAT)}
+    rows = []
+    for label, world in cases.items():
+        trials = trials_of(world.name, world, "dml", TWO_WEEKS // 2, TRIALS)
+        missed = (trials["ci_lower"] > world.truth) | (trials["ci_upper"] < world.truth)
+        bias = with_error(summaries(trials, world, TWO_WEEKS // 2)["dml"], "bias")
+        shares = percentage(missed), firing(trials, "state_sufficient")
+        rows.append(
+            [label, f"{world.truth:.2f}", bias, *shares, percentage(missed & ~trials["warned"])]
+        )
+    header = ["dispatch", "truth", "bias", "missed, %", "`state_sufficient` fired, %"]
+    publish("coverage.md", "partial", markdown([*header, "missed with no warning, %"], rows))
 
 
 def _with_nuisances(right_value, right_ratio, log):

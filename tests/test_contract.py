@@ -36,7 +36,7 @@ KEYWORDS = {
     "custom": {"score": score, "fit": fit, "columns": ["y", "d"]},
 }
 REFUSED = {
-    "long-run": {"auxiliary", "segment", "cluster"},
+    "long-run": {"auxiliary", "cluster"},
     "custom": {"treated", "control", "segment", "outcome_learner", "cluster"},
 }
 
@@ -155,8 +155,9 @@ def test_the_result_is_frozen_and_survives_storage(effect, tmp_path):
 @pytest.mark.xdist_group("cluster")
 def test_a_cluster_gives_what_memory_does(effect, client, tmp_path):
     if not effect.refuses("cluster", client):
-        folder = write(pl.from_pandas(effect.log()).sort("x"), tmp_path, 3)
-        remote, local = effect(folder, segment="zone", cluster=client), effect(segment="zone")
+        log, more = with_ends(effect.log()), {"segment": "zone", "end": "until"}
+        folder = write(pl.from_pandas(log).sort("x"), tmp_path, 3)
+        remote, local = effect(folder, **more, cluster=client), effect(log, **more)
         # Each part centres its own scores, which moves these figures a little.
         assert_same(remote, local, 1e-6, ignored=("scores", "series", "checks", "comparisons"))
         assert [(c.name, c.passed) for c in remote.checks] == [
@@ -240,7 +241,26 @@ def test_keywords_of_segments(effect):
         result = effect(segment="zone")
         assert [segment.name for segment in result.segments] == ["a", "b"]
         mean = sum(segment.estimate * segment.n for segment in result.segments) / result.n
-        assert mean == pytest.approx(plain(effect).estimate)
+        # A launch may move the segments' shares, so there each is a ratio with noise of its own.
+        slack = result.std_error / 2 if effect.name == "long-run" else None
+        assert mean == pytest.approx(plain(effect).estimate, abs=slack)
+
+
+def with_ends(log):
+    minutes = np.random.default_rng(0).integers(-10, 40, ROWS)
+    return log.assign(until=(log["at"] + pd.to_timedelta(minutes, unit="min")).where(minutes >= 0))
+
+
+@tries("end")
+def test_keywords_of_jobs(effect):
+    result = effect(with_ends(effect.log()), end="until", state=None)
+    assert "jobs in progress" in result.series["timeline"]["state"]
+    assert result.settings["end"] == "until"
+    assert "state" not in result.settings
+    both = effect(with_ends(effect.log()), end="until")
+    assert {"h", "jobs in progress"} <= set(both.series["timeline"]["state"])
+    with pytest.raises(ssi.InputError, match="needs time"):
+        effect(with_ends(effect.log()), end="until", time=None)
 
 
 @tries("drop_missing")

@@ -7,9 +7,10 @@ from helpers import failed, near
 
 import dml4ssi as ssi
 from dml4ssi.effects.long_run import bellman
-from dml4ssi.effects.long_run.basis import make_basis
-from dml4ssi.effects.long_run.effect import long_run_score
+from dml4ssi.effects.long_run.basis import Inputs, make_basis
+from dml4ssi.effects.long_run.estimand import long_run_score
 from dml4ssi.simulate import chains
+from evidence import rides
 from evidence.worlds import true_nuisances
 
 
@@ -27,8 +28,9 @@ def test_a_full_basis_gives_the_empirical_chains_own_answer():
     stationary = np.linalg.matrix_power(counts / visits[:, None], 2000)[0]
     rewards = np.bincount(state[:-1][treated], y[treated]) / visits
 
-    basis = make_basis(state[:, None] * 1.0, 0)
-    values = basis.evaluate(state[:, None] * 1.0, basis.sizes[-1])
+    inputs = Inputs(state[:, None] * 1.0, *np.empty((2, 5000, 0)))
+    basis = make_basis(inputs, lambda columns: columns - columns.mean(axis=0), 0)
+    values = basis.evaluate(inputs, basis.sizes[-1])
     steps = bellman.Steps(values[:-1], values[1:], y, np.full(4999, 2.0), np.arange(4999), y)
     solution = bellman.solve(steps.take(treated).moments(), 4, np.zeros(4))
     assert basis.sizes[-1] == 4
@@ -82,6 +84,116 @@ def test_each_market_has_its_own_chain():
     assert result.left_out == {"no next state": 2}
 
 
+def test_fifty_small_markets_do_as_well_as_one_long_one():
+    world = rides.small_rentals(50, (5, 10, 20, 40))
+    many, one = analyse(world, 40_000), analyse(ssi.world("rental"), 40_000)
+    assert near(many, world.truth)
+    assert many.std_error < 1.2 * one.std_error
+    assert "the 50 markets form 1 pool" in " ".join(many.notes)
+
+
+def test_pooling_does_not_depend_on_a_markets_unit():
+    def as_shares(log):
+        return log.with_columns(pl.col("available") / (1 + pl.col("city") % 3))
+
+    world = rides.small_rentals(12)
+    assert analyse(world, 9000, as_shares, covariates=None).estimate == pytest.approx(
+        analyse(world, 9000, covariates=None).estimate
+    )
+
+
+def test_markets_of_a_few_rows_are_kept():
+    def scraps(log):
+        return log.with_columns(city=(pl.int_range(pl.len()) - 9900).clip(0) // 7)
+
+    result = analyse(ssi.world("rental"), 10_000, scraps, market="city")
+    assert near(result, ssi.world("rental").truth)
+    assert result.n == 10_000 - 15
+
+
+def test_a_segment_gets_the_spillover_that_it_suffers_not_the_one_that_it_causes():
+    """Only keen guests are treated in effect, so a launch can only cost the others."""
+    chain = chains.rental(20, 2.5)
+    chain.chance[1, 0] = chain.chance[0, 0]
+    truths = [
+        np.subtract(
+            *(chain.stationary(np.full(21, a)) @ chain.chance[a, k] @ chain.reward for a in (1, 0))
+        )
+        for k in (0, 1)
+    ]
+    log = chain.draw(np.full(21, 0.5), 1, 60_000, np.random.default_rng(0))
+    result = ssi.long_run_effect(log, **ssi.world("rental").arguments, segment="keen")
+    assert all(near(*pair, errors=3) for pair in zip(result.segments, truths, strict=True))
+    assert result.segments[0].ci_upper < 0
+
+
+def test_a_segment_that_is_a_market_gets_that_markets_own_effect():
+    worlds = [ssi.world("rental", listings=5), ssi.world("rental", listings=30, boost=2)]
+    logs = [w.simulate(6000, k).with_columns(city=k) for k, w in enumerate(worlds)]
+    options = {**worlds[0].arguments, "covariates": None, "gap": 20}
+    both = ssi.long_run_effect(pl.concat(logs), **options, market="city", segment="city")
+    for segment, log in zip(both.segments, logs, strict=True):
+        alone = ssi.long_run_effect(log, **options)
+        assert segment.estimate == pytest.approx(alone.estimate)
+
+
+def test_where_a_launch_moves_the_state(tmp_path):
+    chain, result = chains.rental(20, 1.5), analyse(ssi.world("rental"))
+    shares = [chain.stationary(np.full(21, arm)) for arm in (1, 0)]
+    found, means = result.series["launch"]["available"], np.array(shares) @ np.arange(21)
+    assert abs(found["estimate"] - (means[0] - means[1])) < 4 * found["std_error"]
+    np.testing.assert_allclose(found["means"], means, atol=0.3)
+    for arm, share in zip(("treated", "control"), shares, strict=True):
+        expected = np.histogram(np.arange(21), found["edges"], weights=share)[0]
+        np.testing.assert_allclose(found[arm], expected, atol=0.02)
+    result.report(tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text("utf-8")
+    assert all(text in page for text in ("Where a launch would move", "a spillover through"))
+    assert "no one treated" in repr(result)
+
+
+def test_the_printed_result_says_what_it_rests_on():
+    result = analyse(ssi.world("rental"), 5000)
+    assert not result.warnings
+    assert "rests on the state being complete" in repr(result)
+
+
+def test_a_table_of_orders_is_doubted_with_or_without_a_propensity():
+    def orders(log):
+        return log.filter(joined=1).with_columns(wait=-pl.col("waiting"))
+
+    for propensity in (0.5, None):
+        result = analyse(ssi.world("queue"), edit=orders, outcome="wait", propensity=propensity)
+        (check,) = (c for c in result.checks if c.name == "assignment")
+        assert not check.passed
+        assert check.remedy.startswith("The first suspect is missing arrivals")
+
+
+def test_unordered_variance_does_not_let_a_sorted_log_through():
+    with pytest.raises(ssi.InputError, match="sorted by treatment"):
+        analyse(ssi.world("rental"), 3000, lambda log: log.sort("d"), variance="iid")
+
+
+def test_dropped_states_are_warned_of():
+    def blank(log):
+        return log.with_columns(pl.col("available").replace(4, None))
+
+    result = analyse(ssi.world("rental"), 5000, blank, drop_missing=True)
+    assert "If it goes missing at certain values" in " ".join(result.warnings)
+    assert result.n == 5000 - sum(result.left_out.values())
+    assert set(result.left_out) == {"no state", "no next state"}
+
+
+def test_a_switchback_in_rows_needs_no_carryover():
+    world = ssi.world("rental", effect="global")
+    arguments = {k: v for k, v in world.arguments.items() if k != "carryover"}
+    result = ssi.long_run_effect(world.simulate(40_000), **arguments)
+    assert near(result, world.truth)
+    assert near(result.direct, ssi.world("rental", effect="direct").truth)
+    assert result.ab_difference is None
+    assert result.n == 40_000 - 1
+
+
 def test_covariates_reduce_the_variance():
     def noisy(log):
         return log.with_columns(pl.col("booked") + 3 * pl.col("keen"))
@@ -122,7 +234,11 @@ def test_checks_fire_when_an_assumption_breaks():
         (100, {}, {}, "too few of one arm"),
         (1000, {"available": 3}, {}, "never changes"),
         (1000, {"available": pl.col("available").shift()}, {}, "missing in 1 rows, first in row 1"),
-        (1000, {}, {"segment": "keen"}, "does not apply"),
+        (1000, {}, {"cluster": "local"}, "does not apply"),
+        (1000, {}, {"design": ssi.Switchback(10)}, "Give it or propensity"),
+        (1000, {}, {"design": ssi.Switchback(10), "propensity": None}, "contradicts the design"),
+        (1000, {"rain": pl.col("keen").shift()}, {"exogenous": "rain"}, "'rain' is missing in 1"),
+        (1000, {}, {"exogenous": "available"}, "two roles"),
     ],
 )
 def test_bad_input_names_its_cause(n, edit, options, message):

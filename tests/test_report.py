@@ -71,6 +71,14 @@ def full(names=("drivers", "queue"), **changes):
             "control": list(range(40, 0, -1)),
             "label": names[0],
         },
+        "launch": {
+            name: {
+                **{"means": [1.2, 1.7], "edges": [0, 1, 2, 3]},
+                **{"treated": [0.4, 0.5, 0.1], "control": [0.1, 0.5, 0.4]},
+                **{"estimate": -0.5, "std_error": 0.1, "ci_lower": -0.7, "ci_upper": -0.3},
+            }
+            for name in names[:4]
+        },
         "autocorrelation": {"lag": [1, 2, 5, 20, 100], "value": [0.3, 0.2, None, 0.01, -0.01]},
     }
     result = bare(
@@ -223,7 +231,7 @@ def test_plots_draw_awkward_names_without_complaint(kind, caplog):
     texts = drawn_text(hostile().plot(kind))
     assert not caplog.records
     assert all(len(text) < 60 for text in texts)
-    if kind in ("timeline", "overlap", "comparison"):
+    if kind in ("timeline", "overlap", "comparison", "launch"):
         assert any(TEX in text for text in texts)
 
 
@@ -317,7 +325,7 @@ def test_a_real_analysis_gets_every_plot_and_check(tmp_path):
         log, outcome="y", treatment="d", covariates=["x"], design=design, carryover=2
     )
     words = page_words(result, tmp_path)
-    assert all(kind.caption in words for kind in KINDS.values())
+    assert all(kind.caption in words for name, kind in KINDS.items() if name != "launch")
     assert all(words.count(check.finding) == 1 for check in result.checks)
 
 

@@ -49,7 +49,7 @@ def test_a_ratio_on_the_direct_effect_is_the_delta_method():
 
 
 def test_a_ratio_on_the_long_run_effect_divides_its_parts_too():
-    world, estimand = ssi.world("rental"), partial(open_chain, Propensity(0.5), None)
+    world, estimand = ssi.world("rental"), partial(open_chain, Propensity(0.5), None, None)
     noise = np.random.default_rng(0).normal(0, 0.1, 30_000)
     log = world.simulate(30_000).with_columns(nights=pl.Series(2 + noise))
     result = by_metric(Ratio(denominator="nights"), estimand, log, "booked", "available")

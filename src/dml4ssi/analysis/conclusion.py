@@ -36,7 +36,8 @@ def conclude(
     binned = effect(contrasts.binned, spec.auto.counts)
     if spec.variance.method != "iid":
         checks.append(dependence.memory(binned, spec.auto))
-        checks += dependence.drift(spec.timeline.state_cosines, result.n)
+        state = spec.auto.state_cosines or spec.timeline.state_cosines
+        checks += dependence.drift(state, result.n)
     warnings = [*failures(checks), *dependence.variance_warnings(result, binned, spec.auto)]
     series = plot_series(result, spec.timeline, sums, binned, observed)
     return replace(result, checks=(*checks,), warnings=(*warnings, *result.warnings), series=series)

@@ -3,13 +3,17 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Generic, TypeVar
+
+import numpy as np
 
 from dml4ssi.analysis.request import Request
 from dml4ssi.checks.columns import column_warnings
 from dml4ssi.errors import InputError
-from dml4ssi.log import InMemory, Log, Parts, Roles, Units
+from dml4ssi.log import InMemory, Log, Parts, Roles, Units, only
 from dml4ssi.log.build import Vocabulary, build_log
+from dml4ssi.log.jobs import with_jobs
 from dml4ssi.log.roles import names
 from dml4ssi.read.table import Source, Table, load_table
 
@@ -46,7 +50,20 @@ def open_log(request: Request) -> Iterator[Dataset[Log]]:
             how = settings.reading, settings.drop_missing, request.keep_tie_order
             parts, head, rows = partition(client, request.log, roles, *how)
         auxiliary = None if settings.auxiliary is None else _auxiliary(request, head)
-        yield Dataset(parts, head, rows, auxiliary, head.notes, column_warnings(head, head, rows))
+        data = Dataset(parts, head, rows, auxiliary, head.notes, column_warnings(head, head, rows))
+        yield data if roles.end is None else _with_jobs(data, request)
+
+
+def _with_jobs(data: Dataset[Log], request: Request) -> Dataset[Log]:
+    derive = partial(with_jobs, columns=request.job_state, ties_in_order=request.keep_tie_order)
+    parts, note = derive(data.parts)
+    if isinstance(parts, InMemory):
+        head = only(parts)
+    else:
+        first = parts.collect(lambda log: log.take(np.zeros(1, np.intp)))[0]
+        head = replace(data.head, roles=first.roles, features=first.features)
+    auxiliary = None if data.auxiliary is None else only(derive(InMemory(data.auxiliary))[0])
+    return replace(data, parts=parts, head=head, auxiliary=auxiliary, notes=(*data.notes, note))
 
 
 def _auxiliary(request: Request, head: Log) -> Log:

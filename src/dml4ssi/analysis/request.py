@@ -11,6 +11,7 @@ import numpy as np
 from dml4ssi.analysis.settings import Settings
 from dml4ssi.inference.metrics import Mean, Metric
 from dml4ssi.log import Roles
+from dml4ssi.log.jobs import IN_PROGRESS
 from dml4ssi.read.table import Source
 
 
@@ -24,6 +25,7 @@ class Request:
     own: Mapping[str, object] = field(default_factory=dict)  # the effect's further keywords
     metric: Metric = field(default_factory=Mean)
     keep_tie_order: bool = False  # the order of rows with one time matters, so trust the file's
+    job_state: tuple[str, ...] = (IN_PROGRESS,)  # the columns that `end` gives
 
     @property
     def record(self) -> dict[str, Any]:

@@ -38,7 +38,7 @@ class Estimand(ABC, Generic[S]):
     def score(self, spec: Specification) -> Score[S]:
         """How to score them, and what to sum for the checks."""
 
-    def dependence(self, timeline: Timeline) -> tuple[Variance, int, int | None]:
+    def dependence(self, outcome: Outcome, timeline: Timeline) -> tuple[Variance, int, int | None]:
         """The automatic variance; the folds' gap; and the scores' last dependent lag, if known.
 
         Where units are assigned one by one, it is the state's memory that ties them together.
@@ -87,7 +87,7 @@ def outcome_results(estimand: Estimand[S], name: str) -> Iterator[Result]:
     def pose(outcome: Outcome) -> Specification:
         samples = estimand.samples(outcome)
         timeline = describe(samples, outcome.name)
-        auto, gap, lags = estimand.dependence(timeline)
+        auto, gap, lags = estimand.dependence(outcome, timeline)
         folds = settings.cross_fitting(estimand.data.rows, gap)
         variance = settings.chosen_variance(auto, settings.variance or "auto", lags)
         posed = samples, timeline, auto, variance, folds, lags
@@ -111,4 +111,5 @@ def outcome_results(estimand: Estimand[S], name: str) -> Iterator[Result]:
         sums = replace(sums, contrasts=effect.contrasts)
         checks = [*score.checks, *estimand.checks(spec, sums)]
         result = conclude(spec.noting(notes), sums, checks, effect.observed)
+        result = replace(result, series={**result.series, **score.series})
         yield estimand.conclude(spec, sums, result)

@@ -19,6 +19,7 @@ class Options(TypedDict, total=False):
     """Keywords shared by the estimators. docs/reference.md describes each."""
 
     time: str | None
+    end: str | None
     market: str | None
     treated: object
     control: object
@@ -47,6 +48,7 @@ class Settings(Reading):
     """Options, checked and with their defaults."""
 
     time: str | None = None
+    end: str | None = None
     market: str | None = None
     treated: object = None
     control: object = None
@@ -105,7 +107,8 @@ class Settings(Reading):
         outcomes = names("outcome", outcome)
         if outcome is not None and not outcomes:
             raise InputError("outcome names no column. Name at least one.")
-        more |= {n: getattr(self, n) for n in ("time", "market", "segment", "treated", "control")}
+        shared = "time", "end", "market", "segment", "treated", "control"
+        more |= {name: getattr(self, name) for name in shared}
         columns = names("state", state), names("covariates", covariates)
         return Roles(outcomes, treatment, *columns, **more)
 

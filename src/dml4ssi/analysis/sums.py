@@ -1,9 +1,9 @@
 """One pass over the scored rows, which leaves only small sums along time."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -21,6 +21,13 @@ from dml4ssi.records import add_up
 S = TypeVar("S")
 
 
+def own_rows(rows: Predictions, scores: Pair) -> Iterable[Arms]:
+    """Each segment's Arms, where a row's score speaks of that row alone."""
+    units = rows.sample.units
+    masks = (np.asarray(units.segment == code) for code in range(len(units.segments)))
+    return (Arms.of(units, scores, mask) for mask in masks)
+
+
 @dataclass(frozen=True)
 class Score(Generic[S]):
     """An estimand's score. Its functions run where the rows are, so they must not hold the log."""
@@ -28,9 +35,11 @@ class Score(Generic[S]):
     check_sums: Callable[[Predictions], S]  # a record that `add_up` can add over parts
     arms: Callable[[Predictions], Pair] = doubly_robust
     variants: Callable[[Predictions, Pair], Iterable[tuple[str, Arms]]] = lambda *_: ()
+    segments: Callable[[Predictions, Pair], Iterable[Arms]] = own_rows
     in_pieces: bool = False  # saves memory, where the functions need no neighbouring rows
     checks: Sequence[Check] = ()  # of whatever more was learned for the score
     notes: Sequence[str] = ()
+    series: Mapping[str, Any] = field(default_factory=dict)  # for plots of its own
 
 
 @dataclass(frozen=True)
@@ -50,8 +59,7 @@ def sum_scores(predictions: Parts[Predictions], score: Score[S], *, by_row: bool
         units, scores = rows.sample.units, score.arms(rows)
         in_bins = partial(Arms.binned, group=rows.sample.bin.astype(np.intp), bins=rows.sample.bins)
         binned = in_bins(whole := Arms.of(units, scores))
-        masks = (np.asarray(units.segment == code) for code in range(len(units.segments)))
-        within = (Arms.of(units, scores, mask) for mask in masks)
+        within = score.segments(rows, scores)
         segments, variants = (
             {name: arms if by_row else in_bins(arms) for name, arms in found}
             for found in (zip(units.segments, within, strict=True), score.variants(rows, scores))

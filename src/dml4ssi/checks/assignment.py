@@ -8,6 +8,7 @@ from scipy import special
 
 from dml4ssi.arrays import Floats, Pair, positive
 from dml4ssi.checks import ALARM
+from dml4ssi.checks.exogenous import MISSING_ARRIVALS
 from dml4ssi.errors import InputError
 from dml4ssi.inference.result import Check
 from dml4ssi.inference.spectrum import cosines
@@ -21,6 +22,7 @@ SLIGHT_GROUPING = 0.1  # the same, for the rise in variance from rows that share
 GROUPING_Z = 7  # with few levels the sum is as skewed as a chi-square on one degree of freedom
 SLOW_COSINES = 4  # enough to trace a rollout in a few stages
 CROSS_FITTING = 2.5  # how far a learned propensity's errors may swell those cosines' variance
+_DESIGNED_SHARE = "give as propensity the chance that was designed, never the share that you see."
 
 
 def count_arms(logs: Parts[Log], head: Log, *, ordered: bool) -> bool:
@@ -45,7 +47,8 @@ def count_arms(logs: Parts[Log], head: Log, *, ordered: bool) -> bool:
         raise InputError(
             f"The log looks sorted by treatment, not by time: {name!r} changes {switches:,} times "
             f"in {treated + control + other:,} rows. Name the column that gives the order with "
-            'time (--time), or if the rows have no order use variance="iid" (--variance iid).'
+            'time (--time). If the rows have no order, direct_effect takes variance="iid" '
+            "(--variance iid)."
         )
     return bool(other)
 
@@ -74,6 +77,7 @@ class AssignmentSums:
     learned: bool
     residuals: Pair  # of each arm's indicator, by bin
     squares: float
+    arms: Pair  # rows of each, by bin
     expected: Floats  # rows of each arm
     past: Mapping[str, _LagSums]
     groups: Mapping[str, Floats]  # by category: its 1st, 2nd and 4th power, summed by level
@@ -87,6 +91,7 @@ class AssignmentSums:
             learned,
             (sample.binned(residual), sample.binned(sample.exposed[1] - rows.chance[1])),
             float(np.sum(residual**2)),
+            (sample.binned(sample.exposed[0]), sample.binned(sample.exposed[1])),
             np.array([chance.sum() for chance in rows.chance]),
             {name: _LagSums.of(sample, residual, values) for name, values in past.items()},
             {} if learned else _group_sums(sample.units.features, residual),
@@ -116,10 +121,17 @@ def _shares(sums: AssignmentSums, auto: Variance) -> Check:
         f"propensity expects {expected[0]:,.0f} and {expected[1]:,.0f}."
     )
     finding = finding if p >= ALARM else f"The log contradicts the stated design. {finding}"
-    remedy = (
-        "Check the propensity, and whether rows of one arm were lost. Leave propensity out to "
-        "have it learned."
-    )
+    remedy = f"{MISSING_ARRIVALS}. If none is missing, {_DESIGNED_SHARE}"
+    return Check("assignment", p >= ALARM, finding, remedy, p)
+
+
+def even_arms(sums: AssignmentSums, auto: Variance) -> Check:
+    """Where no propensity was stated, a learned one would explain away rows that were lost."""
+    p, (treated, control) = auto.test(sums.arms[0] - sums.arms[1]), map(np.sum, sums.arms)
+    finding = f"{treated:,.0f} rows are treated and {control:,.0f} are controls."
+    if p < ALARM:
+        finding = f"The arms are of unequal size, and no propensity says why. {finding}"
+    remedy = f"{MISSING_ARRIVALS}. If the split was meant to be unequal, {_DESIGNED_SHARE}"
     return Check("assignment", p >= ALARM, finding, remedy, p)
 
 
@@ -142,7 +154,9 @@ def _groups(sums: AssignmentSums) -> list[Check]:
         )
     remedy = (
         "The interval takes each row to have its own coin, and is too narrow if they share one. "
-        "Give one row for each unit that was randomised, or each level's own propensity."
+        "If each level had a chance of its own by design, give that as propensity. Otherwise give "
+        "direct_effect one row for each unit that was randomised. Do not do so for "
+        "long_run_effect, which needs every arrival."
     )
     return [Check("grouped_assignment", not failed, finding, remedy, float(excess))]
 
@@ -160,7 +174,7 @@ def _share_drift(sums: AssignmentSums, auto: Variance) -> Check:
         finding = "The treated share changes over time in a way that the propensities do not."
     remedy = (
         "Any trend in the outcome is then mistaken for an effect. For a staged rollout, give each "
-        "row's chance as a propensity column, or analyse one stage."
+        "row's designed chance as a propensity column, or analyse one stage."
     )
     return Check("share_drift", not failed, finding, remedy, p)
 
@@ -186,6 +200,7 @@ def _past(sums: AssignmentSums, auto: Variance) -> Check:
         )
     remedy = (
         "Something unlogged may drive both treatment and outcome. Add what the assignment rule "
-        "looks at to state. If treatment came in blocks, use global_effect."
+        "looks at to state. If treatment came in blocks, give their design to global_effect or "
+        "long_run_effect."
     )
     return Check("past_dependence", not failed, finding, remedy, correlation)

@@ -54,7 +54,7 @@ def covariate_balance(covariates: Mapping[str, BalanceSums], auto: Variance) -> 
         finding = f"Covariate {name!r} differs by arm more than chance allows (p = {adjusted:.2g})."
     remedy = (
         "Adjusting for something that the treatment moves removes part of the effect. Give it as "
-        "state instead, which uses only its earlier values."
+        "state instead."
     )
     return [Check("covariate_balance", adjusted >= ALARM, finding, remedy, adjusted)]
 

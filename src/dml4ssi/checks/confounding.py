@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 
 from dml4ssi.arrays import Floats, positive
+from dml4ssi.checks import FEWER_ROWS
 from dml4ssi.inference.result import Check
 from dml4ssi.inference.scores import doubly_robust
 from dml4ssi.learn.default.boosted import Boosted
@@ -23,7 +24,7 @@ from dml4ssi.log import Parts
 ROWS = 50_000  # scored again with the simpler models
 MOST_MOVED = 2.0  # standard errors
 MOST_BIAS = 0.5  # standard errors, at which a 95% interval covers 92%
-REMEDY = "Give the propensity if it is known, or "
+REMEDY = "Give the propensity if a known rule set it, or "
 
 
 def confounding_checks(
@@ -70,7 +71,7 @@ def _rare_levels(name: str, bias: float) -> Check:
     )
     remedy = (
         f"The interval leaves that bias out. {REMEDY}add the traits of those levels that the "
-        "assignment rule uses, or analyse only the common levels."
+        f"assignment rule uses. {FEWER_ROWS}"
     )
     return Check("rare_levels", bias < MOST_BIAS, finding, remedy, bias)
 

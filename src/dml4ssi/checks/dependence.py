@@ -8,7 +8,7 @@ from scipy import special
 from dml4ssi.arrays import Floats, positive
 from dml4ssi.checks import ALARM
 from dml4ssi.inference.result import Check, Result
-from dml4ssi.inference.spectrum import cosines, independent_stretches
+from dml4ssi.inference.spectrum import independent_stretches
 from dml4ssi.inference.variance import FEWEST_DOF, Variance
 
 FEWEST_STRETCHES = 12  # independent ones; with fewer the interval under-covers
@@ -20,7 +20,7 @@ MOST_NARROWER = 1.5  # times than the automatic standard error
 def memory(scores: Floats, auto: Variance) -> Check:
     """Whether the log is long against the memory of the state, and of the scores' binned sums."""
     series = {f"the state {name!r}": values for name, values in auto.state_cosines.items()}
-    series["the scores"] = cosines(scores[auto.counts > 0], auto.counts[auto.counts > 0])
+    series["the scores"] = auto.cosines(scores)
     rows = int(auto.counts.sum())
     stretches = {name: independent_stretches(values) for name, values in series.items()}
     name = min(stretches, key=lambda key: stretches[key])

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
-from scipy.signal import lfilter
 
-from dml4ssi.arrays import Floats, Ints, positive
+from dml4ssi.arrays import Floats, positive
+from dml4ssi.checks import ALARM
 from dml4ssi.inference.result import Check
 from dml4ssi.inference.variance import chi_square
 
-ALARM = 0.01  # above the other checks', since the estimate rests on this one assumption
-MEMORIES = (0.0, 0.9, 0.99)  # of the moving averages: about 1, 10 and 100 rows
-MOST_REMEMBERED = 7  # series: the outcome, the treatment and five states
+# The estimate rests on this one assumption. Where the past predicts δ, less evidence is enough.
+SUSPECT, SUSPECT_ALARM = 0.05, 0.02
+SLIGHT = 0.5  # standard errors of bias, at which a 95% interval still covers 92%
 EDGE, MOST_EDGE_ROWS = 0.01, 1000  # the log's most extreme states, as a share and in rows
 MOST_EDGE_SHARE = 0.1  # of a launch's time
 MOST_WEIGHT_SPREAD = 8.0  # the mean of ω²: the log has to be worth an eighth of its rows
@@ -21,7 +21,7 @@ MOST_WEIGHT_SPREAD = 8.0  # the mean of ω²: the log has to be worth an eighth 
 
 @dataclass(frozen=True)
 class Overlap:
-    """One market's figures, for the worse of the two arms."""
+    """One pool's figures, for the worse of the two arms."""
 
     rows: int
     edge_share: float
@@ -51,24 +51,49 @@ def state_overlap(markets: Sequence[Overlap]) -> Check:
     return Check("state_overlap", covered, finding, remedy, edge)
 
 
-def history_test(series: Sequence[Floats], rows: Ints, basis: Floats, residual: Floats) -> float:
-    """A test of whether the series' past, beyond the basis, predicts these rows' residuals."""
-    past = np.column_stack(series[:MOST_REMEMBERED])
-    past = (past - past.mean(axis=0)) / positive(past.std(axis=0))
-    history = np.hstack([lfilter([0, 1 - m], [1, -m], past, axis=0) for m in MEMORIES])[rows]
-    beyond = history - basis @ (basis.T @ history / len(basis))
-    scaled = beyond[:, beyond.std(axis=0) > 1e-6].T * residual
+@dataclass(frozen=True)
+class History:
+    """What a pool's past, beyond its state, says of its residuals."""
+
+    outcome_p: float  # that it predicts the outcome's
+    value_p: float  # that it predicts δ
+    missed: Floats  # by channel: the sum over rows of the spillover that δ still holds
+    variance: Floats  # of those sums
+
+
+def predicts(past: Floats, residual: Floats) -> float:
+    """The p-value of a test that columns of the past, shape (T, k), predict the residual."""
+    scaled = past[:, past.std(axis=0) > 1e-6].T * residual
     return chi_square(scaled.sum(axis=1), scaled @ scaled.T)
 
 
-def state_sufficient(p_values: Sequence[float]) -> Check:
-    """Fisher's combination of the markets' history tests."""
+def _combined(p_values: Sequence[float]) -> float:
+    """Fisher's combination."""
     statistic = -2 * sum(np.log(positive(p)) for p in p_values)
-    p = float(special.chdtrc(2 * len(p_values), statistic))
-    found = "predicts" if p < ALARM else "does not predict"
-    finding = f"Beyond the logged state, earlier history {found} the residuals (p = {p:.2g})."
+    return float(special.chdtrc(2 * len(p_values), statistic))
+
+
+def state_sufficient(pools: Sequence[History], rows: int, std_error: float) -> Check:
+    """Fails if the past predicts the outcome, or still carries a spillover that matters.
+
+    That the past predicts δ is not enough. With trips that are not exponential it predicts when
+    cars return, and yet a count of idle cars gives the right long-run mean.
+    """
+    outcome = _combined([pool.outcome_p for pool in pools])
+    suspect = _combined([pool.value_p for pool in pools]) < SUSPECT
+    missed = np.sum([pool.missed for pool in pools], axis=0) / rows
+    spread = np.sqrt(positive(np.sum([pool.variance for pool in pools], axis=0))) / rows
+    p = np.where(abs(missed) > SLIGHT * std_error, 2 * special.ndtr(-abs(missed) / spread), 1)
+    carried = p.min() < (SUSPECT_ALARM if suspect else ALARM / len(p))
+    finding = "Beyond the state, the past neither predicts the outcome nor carries a spillover."
+    if carried:
+        finding = f"Beyond the state, the past carries a further spillover (p = {p.min():.2g})."
+    elif outcome < ALARM:
+        finding = f"Beyond the state, the past predicts the outcome (p = {outcome:.2g})."
     remedy = (
-        "The logged state is not enough, so part of the spillover is missed. Add what is "
-        "missing to state, or run a switchback."
+        "The state is not complete, so the estimate may be biased. Add what is missing to state, "
+        "or give end. If demand has cycles, give time as dates and times, and name weather and "
+        "the like in exogenous. Or use global_effect on a switchback, which needs no state."
     )
-    return Check("state_sufficient", p >= ALARM, finding, remedy, p)
+    passed = not carried and outcome >= ALARM
+    return Check("state_sufficient", passed, finding, remedy, float(min(p.min(), outcome)))

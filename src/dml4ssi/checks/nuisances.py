@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dml4ssi.arrays import Floats, Ints, positive
+from dml4ssi.checks import FEWER_ROWS
 from dml4ssi.inference.result import Check
 from dml4ssi.learn.sample import Predictions
 from dml4ssi.log import CONTROL, TREATED
@@ -70,8 +71,8 @@ def _overlap(sums: NuisanceSums, floor: float) -> Check:
         sums.extreme <= MOST_EXTREME * sums.rows,
         f"{sums.extreme:,} of {sums.rows:,} rows had a chance under {floor:.2g} of one of the "
         f"arms, and {sums.clipped:,} propensities were clipped.",
-        "With poor overlap the effect on such rows is extrapolated, not measured. Keep the units "
-        "that could have had either arm, or randomise more of them.",
+        "With poor overlap the effect on such rows is extrapolated, not measured. Randomise more "
+        f"of them. {FEWER_ROWS}",
         sums.extreme / sums.rows,
     )
 

@@ -14,13 +14,15 @@ from dml4ssi.report.labels import printable
 if TYPE_CHECKING:
     import polars as pl
 
+_DESIGN = *DESIGN_FLAGS.split(), "random_start"
+
 
 def estimate(
     effect: Effect, file: Any, json: bool = False, report: str | None = None, **flags: Any
 ) -> None:
     from dml4ssi.report.text import results_text
 
-    if DESIGN_FLAGS in effect.flags:
+    if "carryover" in flags or flags.keys() & {*_DESIGN, "alternating"}:
         flags["design"] = _design(flags)
     _require_folder(report)
     found = getattr(ssi, effect.function)(file, **_singular(flags))
@@ -105,8 +107,7 @@ def _number_or_text(text: str) -> Any:
 
 
 def _design(flags: dict[str, Any]) -> Any:
-    names = *DESIGN_FLAGS.split(), "random_start"
-    given = {name: flags.pop(name) for name in names if name in flags}
+    given = {name: flags.pop(name) for name in _DESIGN if name in flags}
     if not flags.pop("alternating", False):
         return ssi.Switchback(**given)
     if "block" not in given or given.keys() - {"block", "start"}:

@@ -14,6 +14,8 @@ _FLAGS: dict[str, tuple[Any, str, str]] = {
     "outcome": (list[str], COLUMNS, "The outcome; several give adjusted p-values."),
     "treatment": (str, COLUMNS, "The treatment."),
     "state": (list[str], COLUMNS, "The shared state, as each unit found it."),
+    "end": (str, COLUMNS, "When each row's job ended. The jobs in progress become state."),
+    "exogenous": (list[str], COLUMNS, "Shared conditions that treatment cannot move: rain, say."),
     "covariates": (list[str], COLUMNS, "What describes a unit before its treatment."),
     "time": (str, COLUMNS, "The order of arrival. By default, the file's order."),
     "market": (str, COLUMNS, "Separate series, such as cities."),
@@ -78,7 +80,8 @@ _FLAGS: dict[str, tuple[Any, str, str]] = {
 _NEGATABLE = ("history", "shared_shocks", "propensity_sees_state")
 _ARGUMENTS = {
     "file": "A log: a file, a folder, a pattern, or - for standard input.",
-    "world": "paper-direct, paper-switchback, rental, queue, recommender or marketplace.",
+    "world": "paper-direct, paper-switchback, rental, queue, recommender, marketplace, fleet or "
+    "dispatch.",
 }
 
 

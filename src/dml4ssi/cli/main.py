@@ -21,7 +21,7 @@ _LOG = "covariates time market drop_missing seed"
 _ARMS = "treated control"
 _FILES = "encoding separator decimal date_order time_zone sheet"
 _INTERVAL = "folds gap variance lags batch_exponent level"
-_EFFECT = f"state {_LOG} {_ARMS} estimator {_INTERVAL} {_FILES} json report"
+_EFFECT = f"state end {_LOG} {_ARMS} estimator {_INTERVAL} {_FILES} json report"
 _RUN = "seed workers cluster"
 
 Command = tuple[Callable[..., None], str, str]  # what runs, its required flags, and the others
@@ -43,7 +43,7 @@ COMMANDS: dict[str, Command] = {
     "plan": (
         commands.plan,
         "file carryover",
-        f"outcome state {_LOG} blocks durations effect power probability "
+        f"outcome state end {_LOG} blocks durations effect power probability "
         f"{effects.SWITCHBACK_FLAGS} level trials workers cluster {_FILES} json",
     ),
     "schedule": (

@@ -78,9 +78,9 @@ class Inventory:
 def take_inventory(roles: Roles, reading: Reading, drop_missing: bool, chunk: Chunk) -> Inventory:
     try:
         table = chunk.read(roles.columns, reading)
-        bare = replace(roles, state=(), covariates=())
+        bare = replace(roles, state=(), covariates=(), exogenous=())
         log = build_log(table, bare, drop_missing, stable=True)
-        features = {name: columns.feature(table, name) for name in roles.state + roles.covariates}
+        features = {name: columns.feature(table, name) for name in roles.features}
     except InputError as error:
         after = f", counting from its row {chunk.offset + 1:,}" if chunk.offset else ""
         raise InputError(f"In {str(chunk.path)!r}{after}: {error}") from error

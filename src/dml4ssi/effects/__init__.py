@@ -48,10 +48,10 @@ EFFECTS = {
         "long_run_effect",
         "effects.long_run.effect",
         "long-run effect",
-        "This is the effect of treating everyone against treating no one, worked out from a "
-        "per-unit A/B test. It assumes that units affect each other only through the logged state.",
-        "The effect of treating everyone, from a per-unit A/B test and a logged state.",
-        f"{UNIT_FLAGS} horizon",
+        "This is the effect of treating everyone against treating no one, worked out through the "
+        "shared state. It assumes that units affect each other only through the logged state.",
+        "The effect of treating everyone, through the state, from an A/B test or a switchback.",
+        f"{UNIT_FLAGS} {DESIGN_FLAGS} alternating exogenous segment horizon",
     ),
     "custom": Effect(
         "score_effect",

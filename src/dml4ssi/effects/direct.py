@@ -18,6 +18,7 @@ from dml4ssi.inference.result import Check, Result, Results
 from dml4ssi.learn.propensity import Known, Propensity
 from dml4ssi.learn.sample import Sample
 from dml4ssi.log import CONTROL, TREATED, Log, Names, Parts, Several, only
+from dml4ssi.log.jobs import IN_PROGRESS, REMAINING
 from dml4ssi.log.order import compact, even_bins
 from dml4ssi.read.table import Source
 
@@ -75,14 +76,16 @@ def direct_effect(
         propensity_sees_state: False gives the paper's propensity, which sees X alone.
         clip: The least that a learned chance may be. By default 0.01, or less for a rare arm.
         estimator: "dml", a baseline, a list of these, or "all".
-        **options: `time`, `market`, `treated`, `auxiliary`, `outcome_learner`, `variance`,
+        **options: `time`, `end`, `market`, `treated`, `auxiliary`, `outcome_learner`, `variance`,
             `level`, `seed` and the other shared keywords in docs/reference.md.
     """
     settings = Settings.of(options)
     chances = Propensity(propensity, propensity_learner, propensity_sees_state, clip)
     estimators = settings.estimators(estimator, ESTIMATORS)
     roles = settings.roles(outcome, treatment, state, covariates, propensities=chances.columns)
-    request = Request("direct", log, roles, settings, estimators, chances.record)
+    # A row's treatment may change when earlier jobs end, so look ahead only to find a confounder.
+    jobs = (IN_PROGRESS, REMAINING) if propensity is None else (IN_PROGRESS,)
+    request = Request("direct", log, roles, settings, estimators, chances.record, job_state=jobs)
     return gather(analyse(request, partial(Direct, propensity=chances)), outcome, estimator)
 
 
@@ -92,7 +95,7 @@ def unit_sample(
     """The outcome model sees (X, H, D). A row is exposed to the arm that it had."""
     roles, y, treatment = log.roles, outcome.values(log), str(log.roles.treatment)
     exposed, chance = (log.arm == TREATED, log.arm == CONTROL), propensity.known(log, more_arms)
-    features = log.predictors(roles.covariates + roles.state)
+    features = log.predictors(roles.covariates + roles.exogenous + roles.state)
     features = features.add({treatment: exposed[0].astype(np.float32)})
     arms, lost = {treatment: (1, 0)}, {"a missing value": int(np.isnan(y).sum())}
     rank = log.rank

@@ -18,7 +18,9 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 
-PlotKind = Literal["timeline", "running", "overlap", "autocorrelation", "comparison", "carryover"]
+PlotKind = Literal[
+    "timeline", "running", "overlap", "autocorrelation", "comparison", "carryover", "launch"
+]
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from scipy.fft import dct
 from dml4ssi.arrays import Floats, Ints
 
 COEFFICIENTS = 512
+LEAST_LEFT = 0.5  # of a coefficient's variance, once known cycles are taken out
 KNEES = np.geomspace(1.0, 2048.0, 34)
 _ODDS = np.geomspace(0.25, 4.0**8, 19)  # slow power over noise power at frequency zero
 _KNEE, _SHARE = (grid.ravel() for grid in np.meshgrid(KNEES, _ODDS / (1 + _ODDS)))
@@ -25,15 +26,30 @@ WHITE_PRIOR = 0.5  # the prior chance that there is no slow part at all
 SLOW_SHARE, SURE = 0.6, 0.9  # a series has a memory if it is this sure that the share is above that
 
 
-def cosines(sums: Floats, counts: Ints) -> Floats:
+def cosines(sums: Floats, counts: Ints, pattern: Floats | None = None) -> Floats:
     """Low-frequency coefficients, shape (K,), of a series given as B sums over `counts` rows.
 
-    They are scaled so that each has the series' long-run variance as its mean square.
+    They are scaled so that each has the series' long-run variance as its mean square. With a
+    `pattern` from `span`, they are those of what it leaves, less the ones that it mostly takes.
     """
     rows = counts.sum()
     centred = sums - counts * (sums.sum() / rows)
+    if pattern is not None:
+        centred = centred - pattern @ (pattern.T @ centred)
     coefficients: Floats = dct(centred, norm="ortho")[1 : COEFFICIENTS + 1]
+    if pattern is not None:
+        left = 1 - np.sum(dct(pattern, axis=0, norm="ortho")[1 : COEFFICIENTS + 1] ** 2, axis=1)
+        coefficients = coefficients[left > LEAST_LEFT] / np.sqrt(left[left > LEAST_LEFT])
     return coefficients * float(np.sqrt(len(sums) / rows))
+
+
+def span(values: Floats, counts: Ints) -> Floats:
+    """Orthonormal columns for the centred sums of these values, of shape (B, p), in their bins."""
+    sums = (values - np.average(values, axis=0, weights=counts)) * counts[:, None]
+    sizes, directions = np.linalg.eigh(sums.T @ sums)
+    kept = sizes > 1e-9 * np.sum(counts**2.0)
+    columns: Floats = sums @ (directions[:, kept] / np.sqrt(sizes[kept]))
+    return columns
 
 
 @lru_cache(maxsize=8)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal, get_args
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy import special
 from dml4ssi.arrays import Floats, Ints
 from dml4ssi.errors import InputError
 from dml4ssi.inference.result import Estimate
-from dml4ssi.inference.spectrum import cosines, retained
+from dml4ssi.inference.spectrum import cosines, retained, span
 
 Method = Literal["auto", "batch-means", "m-dependent", "iid"]
 METHODS = get_args(Method)
@@ -45,7 +46,8 @@ class StandardError:
 class Variance:
     """How to turn sums over consecutive bins of `counts` rows into a standard error.
 
-    "auto" works on any bins. The other methods need one row in each.
+    "auto" works on any bins. The other methods need one row in each. `cycles`, of shape (bins, p),
+    are patterns that would be the same in a repeat of the log, so "auto" does not count them.
     """
 
     counts: Ints
@@ -54,14 +56,26 @@ class Variance:
     method: Method = "auto"
     lags: int = 0
     batch_exponent: float = 0.5
+    cycles: Floats | None = None
+    chains: float = 1  # independent copies of the state, which each hold that many stretches
+
+    @cached_property
+    def _pattern(self) -> Floats | None:
+        filled = self.counts > 0
+        return None if self.cycles is None else span(self.cycles[filled], self.counts[filled])
+
+    def cosines(self, sums: Floats) -> Floats:
+        """The low-frequency coefficients of a series that is given in these bins."""
+        filled = self.counts > 0
+        return cosines(sums[filled], self.counts[filled], self._pattern)
 
     def std_error(self, sums: Floats) -> StandardError:
-        filled = self.counts > 0
-        counts, sums = self.counts[filled], sums[filled]
         if self.method == "auto":
-            limit = min([self.most_dof, *map(supported_dof, self.state_cosines.values())])
-            variance, dof = cosine_variance(cosines(sums, counts), limit)
-            return StandardError(float(np.sqrt(variance / counts.sum())), dof)
+            states = (int(self.chains * supported_dof(c)) for c in self.state_cosines.values())
+            limit = min([self.most_dof, *states])
+            variance, dof = cosine_variance(self.cosines(sums), limit)
+            return StandardError(float(np.sqrt(variance / self.counts.sum())), dof)
+        sums = sums[self.counts > 0]
         if self.method == "batch-means":
             variance = batch_means(sums, self.batch_exponent)
         else:

@@ -139,7 +139,8 @@ def _draw(
 
 _ONE_ARM_REMEDY = (
     "Both arms have to appear throughout the log. Keep the period in which they do, log for "
-    'longer, or check that time (--time) gives the order. For unordered rows, use variance="iid".'
+    "longer, or check that time (--time) gives the order. For unordered rows, direct_effect takes "
+    'variance="iid".'
 )
 
 
@@ -159,6 +160,7 @@ def _require_both_arms_scored(drawn: _Training, folds: Folds) -> None:
         return
     for arm in (TREATED, CONTROL):
         counts = np.bincount(fold[drawn.arm == arm], minlength=folds.count)
+        counts[np.bincount(fold, minlength=folds.count) < 2 * SWITCHES_PER_FOLD] = 1
         if not counts.all():
             raise InputError(
                 f"Fold {counts.argmin() + 1} of {folds.count} has one arm only. {_ONE_ARM_REMEDY}"

@@ -79,5 +79,6 @@ class Propensity:
         return []
 
     def to_learn(self, log: Log) -> "Propensity | None":
-        seen = log.predictors(log.roles.covariates + log.roles.state * self.sees_state)
+        roles = log.roles
+        seen = log.predictors(roles.covariates + roles.exogenous + roles.state * self.sees_state)
         return None if self._given else replace(self, predictors=tuple(seen.columns))

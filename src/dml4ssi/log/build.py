@@ -14,6 +14,7 @@ from dml4ssi.log.roles import Roles
 from dml4ssi.log.units import TREATED, UNKNOWN, Log
 from dml4ssi.read.limits import MAX_CATEGORIES, MAX_SEGMENTS
 from dml4ssi.read.parse import columns
+from dml4ssi.read.parse.text import as_text, is_missing
 from dml4ssi.read.table import Table
 
 IDENTIFIER_ROWS, IDENTIFIER_SHARE = 20, 0.9  # text with that share of distinct labels is left out
@@ -46,13 +47,16 @@ def build_log(
     if roles.treatment is not None:
         arm = columns.arms(table, roles.treatment, roles.treated, roles.control)
         absent[roles.treatment] = arm == UNKNOWN
-    times = None
+    times, end = None, None
     if roles.time is not None:
         times = columns.times(table, roles.time)
         absent[roles.time] = times.missing
+        if roles.end is not None:
+            end, absent[roles.end] = _ends(table, roles.end, times)
     missing = _count_missing(table, absent, drop_missing)
     if missing:
         unusable = (arm == UNKNOWN) | (times.missing if times else False)
+        unusable |= absent[roles.end] if roles.end else False
         outcomes = {k: np.where(absent[k] | unusable, np.nan, v) for k, v in outcomes.items()}
 
     features, identifiers = _features(table, roles, labels)
@@ -65,6 +69,7 @@ def build_log(
         row=np.arange(size, dtype=np.int32 if size < 2**31 else np.int64),
         propensities=tuple(_propensity(table, name) for name in roles.propensities),
         block_label=None if roles.block is None else _block_labels(table, roles.block),
+        job=() if end is None else (end,),
         missing=missing,
         identifiers=identifiers,
         notes=table.notes,
@@ -104,7 +109,7 @@ def _features(
     values: dict[str, Floats] = {}
     levels: dict[str, tuple[str, ...]] = {}
     identifiers = list(vocabulary.identifiers) if vocabulary else []
-    for name in (*roles.state, *roles.covariates):
+    for name in roles.features:
         if name in identifiers:
             continue
         column = columns.feature(table, name)
@@ -159,10 +164,31 @@ def _groups(
 
 def _propensity(table: Table, name: str) -> Floats:
     values = columns.numbers(table, name)
-    remedy = "Every row needs some chance of each arm: remove rows that had none."
+    remedy = (
+        "Every row needs some chance of each arm. direct_effect can be run on the rows that had; "
+        "long_run_effect needs every arrival, and cannot."
+    )
     bad = ~((values > 0) & (values < 1))
     _refuse_rows(table, name, bad, "not a probability strictly between 0 and 1", remedy)
     return values
+
+
+def _ends(table: Table, name: str, starts: columns.Times) -> tuple[Floats, Mask]:
+    """When each row's job ended, NaN if it had none; and the ends that a clock change lost."""
+    ends = columns.times(table, name)
+    kinds = {(times.is_clock, times.offset is None) for times in (starts, ends)}
+    if len(kinds) > 1 and not ends.missing.all():
+        raise InputError(
+            f"Column {name!r} is not the same kind of time as the rows' starts. Give both as "
+            "numbers, or both as dates and times, with a zone in both or in neither."
+        )
+    early = ~ends.missing & ~starts.missing & (ends.values < starts.values)
+    remedy = "end takes the moment at which a job ended, not its length. Correct those times."
+    _refuse_rows(table, name, early, "before the row's start", remedy)
+    lost = np.zeros(len(early), bool)
+    if table.reading.time_zone and ends.missing.any():
+        lost = ends.missing & ~is_missing(as_text(table.column(name))).to_numpy()
+    return np.where(ends.missing, np.nan, ends.values), lost
 
 
 def _block_labels(table: Table, name: str) -> Ints:
@@ -197,6 +223,8 @@ def _sorted(log: Log, times: columns.Times, stable: bool) -> Log:
         values, offset = values[source[kept]], None if offset is None else offset[source[kept]]
     if times.is_clock:
         log = replace(log, time=values.astype(np.int64, copy=False), offset=offset)
+    if log.job:
+        log = replace(log, job=(values.astype(np.float64), np.fmax(log.job[0], values)))
     contents = (log.market, log.arm, *log.outcomes.values(), *log.features.columns.values())
     order = time_order(values, None if stable else contents)
     log, values = log.take(order), values[order]

@@ -49,6 +49,12 @@ def by_market(market: Ints) -> Rows:
     return np.argsort(market, kind="stable") if market.any() else slice(None)
 
 
+def each_market(market: Ints) -> list[Ints]:
+    """The rows of each market that has any, in time order."""
+    order = np.argsort(market, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(market[order])) + 1)
+
+
 def rank_in_market(market: Ints) -> Ints:
     """How many earlier rows each row's market has."""
     if not market.any():
@@ -76,6 +82,31 @@ def lagged(values: Floats, market: Ints, lag: int = 1) -> Floats:
     result = np.empty_like(shifted)
     result[order] = shifted
     return result
+
+
+def moving_average(values: Floats, market: Ints, span: float, ahead: bool = False) -> Floats:
+    """An exponential average of the market's earlier rows, or later ones, over about `span` rows.
+
+    It leaves the row itself out, and starts from zero.
+    """
+    from scipy.signal import lfilter
+
+    averages = np.empty(values.shape)
+    for rows in each_market(market):
+        rows = rows[::-1] if ahead else rows
+        averages[rows] = lfilter([0, 1 / span], [1, 1 / span - 1], values[rows], axis=0)
+    return averages
+
+
+def moving_sum(values: Floats, market: Ints, span: int, ahead: bool = False) -> Floats:
+    """The sum over the market's `span` earlier rows, or later ones."""
+    sums = np.empty(values.shape)
+    for rows in each_market(market):
+        rows = rows[::-1] if ahead else rows
+        earlier = values[rows].cumsum(axis=0) - values[rows]
+        earlier[span:] -= earlier[:-span].copy()
+        sums[rows] = earlier
+    return sums
 
 
 def compact(mask: Mask) -> Rows:

@@ -32,6 +32,8 @@ class Roles:
     segment: str | None = None
     propensities: tuple[str, ...] = ()
     block: str | None = None
+    end: str | None = None
+    exogenous: tuple[str, ...] = ()
     treated: object = None
     control: object = None
 
@@ -47,11 +49,13 @@ class Roles:
                     "Give each column one role."
                 )
             seen[name] = role
+        if self.end is not None and self.time is None:
+            raise InputError("end (--end) needs time (--time) to say when each row started.")
 
     @staticmethod
     def _may_share(first: str, second: str) -> bool:
         if second == "segment":
-            return first in ("covariate", "market", "state")
+            return first in ("covariate", "market", "state", "exogenous")
         return (first, second) == ("time", "block column")
 
     def _assigned(self) -> list[tuple[str, str]]:
@@ -60,13 +64,19 @@ class Roles:
             "treatment": (self.treatment,),
             "state": self.state,
             "covariate": self.covariates,
+            "exogenous": self.exogenous,
             "time": (self.time,),
+            "end": (self.end,),
             "market": (self.market,),
             "propensity": self.propensities,
             "block column": (self.block,),
             "segment": (self.segment,),
         }
         return [(role, name) for role, given in roles.items() for name in given if name is not None]
+
+    @property
+    def features(self) -> tuple[str, ...]:
+        return self.state + self.covariates + self.exogenous
 
     @property
     def columns(self) -> list[str]:

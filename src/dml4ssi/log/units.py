@@ -71,6 +71,7 @@ class Log(Units):
     row: Ints  # place in the user's table, from 0
     propensities: tuple[Floats, ...] = ()
     block_label: Ints | None = None
+    job: tuple[Floats, ...] = ()  # with `end`: each row's start and end, in the times' unit
     earlier: tuple[int, ...] = ()  # rows in earlier parts, by market
     tied: int = 0  # rows that share their time with the row before
     missing: Mapping[str, int] = field(default_factory=dict)  # dropped rows by column

@@ -26,10 +26,10 @@ _FIRST_TICK_FORMATS = ["", "%Y", "%b %d", "%b %d", "%H:%M", "%H:%M"]
 _CORNER_FORMATS = ["", "%Y", "%Y", "%Y-%m-%d", "%Y-%m-%d", "%Y-%m-%d %H:%M"]
 
 
-def panels(count: int = 1, height: float = 3.0) -> tuple[Figure, list[Axes]]:
-    """A figure with `count` panels, one above the other, that share their x axis."""
+def panels(count: int = 1, height: float = 3.0, same_x: bool = True) -> tuple[Figure, list[Axes]]:
+    """A figure with `count` panels, one above the other."""
     figure = Figure(figsize=(_WIDTH_INCHES, height), layout="constrained")
-    stack = list(figure.subplots(count, sharex=True, squeeze=False)[:, 0])
+    stack = list(figure.subplots(count, sharex=same_x, squeeze=False)[:, 0])
     for axes in stack:
         axes.spines[["top", "right"]].set_visible(False)
         axes.spines[["left", "bottom"]].set_color(GREY)

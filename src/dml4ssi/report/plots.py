@@ -168,6 +168,27 @@ def _carryover(result: Result) -> Figure:
     return figure
 
 
+def _launch(result: Result) -> Figure:
+    states = result.series["launch"]
+    figure, stack = canvas.panels(len(states), max(3.0, 0.6 + 1.7 * len(states)), same_x=False)
+    for axes, (name, state) in zip(stack, states.items(), strict=True):
+        policies = ("control", "no one treated", BLUE), ("treated", "everyone treated", ORANGE)
+        for (arm, label, colour), mean in zip(policies, state["means"][::-1], strict=True):
+            axes.stairs(state[arm], state["edges"], color=colour, linewidth=1.6, label=label)
+            axes.axvline(mean, color=colour, linewidth=1, linestyle="--")
+        axes.locator_params(axis="x", nbins=6)
+        axes.yaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
+        canvas.set_title(axes, f"share of rows, by {name}")
+    figure.legend(
+        *stack[0].get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=2,
+        frameon=False,
+        fontsize=TEXT_SIZE,
+    )
+    return figure
+
+
 def _line(axes: Axes, x: Floats, y: Floats, colour: str) -> None:
     """A line with gaps. A point between two gaps gets a dot, or it would not be seen."""
     present = np.pad(np.isfinite(y), 1)
@@ -186,6 +207,12 @@ KINDS = {
         _comparison,
         "This analysis beside naive analyses of the same log.",
         "Estimates and intervals of this analysis and of the naive ones, on one scale.",
+    ),
+    "launch": Kind(
+        lambda result: result.series.get("launch"),
+        _launch,
+        "Where a launch would move the state. The dashed lines are the means.",
+        "Histograms of the state with no one treated and with everyone treated.",
     ),
     "carryover": Kind(
         lambda result: result.carryover_curve,

@@ -1,7 +1,8 @@
 """A result's numbers as tables of text cells, for the terminal and the page to lay out."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from dml4ssi.inference.result import Estimate, Result
 from dml4ssi.report import digits, wording
@@ -40,11 +41,14 @@ def effect_table(result: Result) -> Table:
 
 
 def detail_tables(result: Result) -> list[Table]:
-    """The segments, and the carryover curve if the caller asked for one."""
+    """The segments, the state under a launch, and the carryover curve if it was asked for."""
     titles = _titles([result])
     tables = []
     if result.segments:
         tables.append(_table("segment", titles, [_row(s.name, s) for s in result.segments]))
+    if states := result.series.get("launch"):
+        header = "mean of the state", "no one treated", "everyone", "change", titles[2]
+        tables.append(Table(header, tuple(_state_row(*entry) for entry in states.items())))
     if result.carryover_curve and result.settings.get("carryovers"):
         chosen = str(result.settings.get("carryover"))
         rows = [
@@ -87,6 +91,12 @@ def _row(name: str, value: Result | Estimate) -> tuple[str, ...]:
         "" if value.adjusted_p_value is None else digits.p_value(value.adjusted_p_value),
         f"{value.n:,}",
     )
+
+
+def _state_row(name: str, found: Mapping[str, Any]) -> tuple[str, ...]:
+    error, values = found["std_error"], (*found["means"][::-1], found["estimate"])
+    ends = digits.interval(found["ci_lower"], found["ci_upper"], error)
+    return (name, *(digits.measured(value, error) for value in values), ends)
 
 
 def _table(

@@ -83,6 +83,16 @@ def lift(result: Result) -> str:
     return f"That is a lift of {size} ({ends}) on the control level{control}."
 
 
+def split(result: Result) -> str:
+    """The launch effect's two parts, or nothing."""
+    if result.direct is None or result.spillover is None:
+        return ""
+    direct, spillover = (
+        digits.measured(e.estimate, e.std_error) for e in (result.direct, result.spillover)
+    )
+    return f"It is a direct effect of {direct} and a spillover through the state of {spillover}."
+
+
 def percentages(share: Estimate) -> tuple[str, str, str]:
     """A fractional estimate, its standard error and its interval, in percent."""
     error = 100 * share.std_error

@@ -10,7 +10,7 @@ import numpy as np
 from dml4ssi.design.switchback import Switchback
 from dml4ssi.effects import COMMANDS
 from dml4ssi.errors import InputError, require_between, require_choice, require_whole
-from dml4ssi.simulate import chains, processes
+from dml4ssi.simulate import chains, processes, rides
 
 
 @dataclass(frozen=True)
@@ -110,6 +110,33 @@ def _marketplace(**parameters: Any) -> _Parts:
     return place.draw, place.truth, "global", {**arguments, **more, "carryover": "20m", **metric}
 
 
+def _rides(
+    kind: type[rides.Rides],
+    columns: Mapping[str, Any],
+    effect: str = "long-run",
+    block: int | None = None,
+    carryover: int = 20,
+    **parameters: Any,
+) -> _Parts:
+    market = kind(**parameters)
+    require_choice("effect", effect, ("long-run", "global"))
+    require_whole("cars", market.cars, 1)
+    require_between("boost", market.boost, 0, np.inf)
+    for name in ("cycle", "weekend", "weather", "trend"):
+        require_between(name, getattr(market, name), -1, 1)
+    arguments = {**columns, "treatment": "d", "time": "at"}
+    if effect == "global":
+        require_whole("carryover", carryover, 0)
+        block, arguments["carryover"] = 60 if block is None else block, f"{carryover}m"
+    if block is None:
+        arguments["propensity"] = 0.5
+    else:
+        require_whole("block", block, 1)
+        arguments["design"] = Switchback(f"{block}m")
+    truth = rides.launch_effect(market, columns["outcome"])
+    return partial(market.draw, block), truth, effect, arguments
+
+
 WORLDS: dict[str, Callable[..., _Parts]] = {
     "paper-direct": _paper_direct,
     "paper-switchback": _paper_switchback,
@@ -117,12 +144,16 @@ WORLDS: dict[str, Callable[..., _Parts]] = {
     "queue": _queue,
     "recommender": _recommender,
     "marketplace": _marketplace,
+    "fleet": partial(_rides, rides.Fleet, {"outcome": "booked", "state": "idle"}),
+    "dispatch": partial(
+        _rides, rides.Dispatch, {"outcome": "fare", "end": "dropped_off", "covariates": "km"}
+    ),
 }
 
 
 def world(name: str, **parameters: Any) -> World:
-    """A built-in world: "paper-direct", "paper-switchback", "rental", "queue", "recommender" or
-    "marketplace". docs/studies.md lists their parameters.
+    """A built-in world: "paper-direct", "paper-switchback", "rental", "queue", "recommender",
+    "marketplace", "fleet" or "dispatch". docs/studies.md lists their parameters.
     """
     require_choice("world", name, WORLDS)
     try:

@@ -1,1 +1,1 @@
-"""The launch effect from a per-unit A/B test, through a logged Markov state."""
+"""The launch effect through a Markov state, from an A/B test or a switchback."""

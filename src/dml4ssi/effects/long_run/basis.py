@@ -1,5 +1,6 @@
 """A ladder of ever richer bases for functions of the state."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import combinations_with_replacement
 
@@ -7,6 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from dml4ssi.arrays import Floats, Ints
+from dml4ssi.records import RowWise
 
 ROWS_PER_COLUMN = 100  # for each function of the basis
 FEWEST_BEYOND_KNOT = 40  # rows that a hinge or an end point has to rest on
@@ -14,8 +16,17 @@ MOST_COLUMNS = 150
 
 
 @dataclass(frozen=True)
+class Inputs(RowWise):
+    """What the basis is a function of."""
+
+    state: Floats  # (T, d)
+    echoes: Floats  # (T, e): moving averages of the past, which get lines only
+    modifiers: Floats  # (T, j): conditions, which enter only as factors of the state's lines
+
+
+@dataclass(frozen=True)
 class Basis:
-    """Functions of states of shape (T, d), orthonormal over the log, with the constant first.
+    """Functions of states of shape (T, d), with the constant first.
 
     The rungs add, in turn: lines; products of two; cubics and the states' end points; a few hinges
     and bumps; many hinges and bumps. `sizes` counts the functions up to each rung.
@@ -30,15 +41,17 @@ class Basis:
     whitening: Floats = field(default_factory=lambda: np.empty(0))
     sizes: tuple[int, ...] = ()
 
-    def rungs(self, state: Floats) -> list[list[Floats]]:
+    def rungs(self, inputs: Inputs) -> list[list[Floats]]:
+        state = inputs.state
         z = ((state - self.centre) / self.scale).T
         tame, axes = np.clip(z.T, *self.bounds).T, range(len(z))
         triples = (
             combinations_with_replacement(axes, 3) if len(z) <= 3 else ((j,) * 3 for j in axes)
         )
         ladder = [
-            [np.ones(len(state)), *z],
-            [z[i] * z[j] for i, j in combinations_with_replacement(axes[:12], 2)],
+            [np.ones(len(state)), *z, *inputs.echoes.T],
+            [z[i] * z[j] for i, j in combinations_with_replacement(axes[:12], 2)]
+            + [line * modifier for line in z[:12] for modifier in inputs.modifiers.T],
             [tame[i] * tame[j] * tame[k] for i, j, k in triples]
             + [1.0 * (state[:, j] == end) for j, end in self.ends],
         ]
@@ -47,13 +60,15 @@ class Basis:
             ladder.append([*hinges, *np.exp(-cdist(bumps, z.T, "sqeuclidean") / len(z))])
         return ladder
 
-    def evaluate(self, state: Floats, size: int) -> Floats:
+    def evaluate(self, inputs: Inputs, size: int) -> Floats:
         """The first `size` functions: shape (T, size)."""
-        raw = np.array([column for rung in self.rungs(state) for column in rung])
+        raw = np.array([column for rung in self.rungs(inputs) for column in rung])
         return raw.T @ self.whitening[:, :size]
 
 
-def make_basis(state: Floats, seed: int) -> Basis:
+def make_basis(inputs: Inputs, net: Callable[[Floats], Floats], seed: int) -> Basis:
+    """`net` takes what the conditions explain out of columns. What is left is orthonormal."""
+    state = inputs.state
     centre, scale = state.mean(axis=0), np.where(np.ptp(state, axis=0) > 0, state.std(axis=0), 1)
     z, (rows, axes) = (state - centre) / scale, state.shape
     ends = tuple(
@@ -65,10 +80,11 @@ def make_basis(state: Floats, seed: int) -> Basis:
     drawn = z[np.random.default_rng(seed).integers(rows, size=32 if axes > 1 else 0)]
     knots, bumps = (_knots(z, 3), _knots(z, max(24 // axes, 5))), (drawn[:8], drawn[8:])
     basis = Basis(centre, scale, np.quantile(z, [0.001, 0.999], axis=0), ends, knots, bumps)
-    ladder = basis.rungs(state)
+    ladder = basis.rungs(inputs)
     raw = np.array([column for rung in ladder for column in rung])
     most = min(max(rows // ROWS_PER_COLUMN, axes + 1), MOST_COLUMNS)
-    whitening, kept = _orthonormalise(raw @ raw.T / rows, most)
+    left = np.column_stack([raw[0], net(raw[1:].T)])
+    whitening, kept = _orthonormalise(left.T @ left / rows, np.mean(raw**2, axis=1), most)
     sizes = np.unique(np.searchsorted(kept, np.cumsum([len(rung) for rung in ladder])))
     return replace(basis, whitening=whitening, sizes=tuple(int(size) for size in sizes))
 
@@ -86,7 +102,7 @@ def _knots(z: Floats, count: int) -> tuple[tuple[int, float], ...]:
     return tuple(knots)
 
 
-def _orthonormalise(gram: Floats, most: int) -> tuple[Floats, Ints]:
+def _orthonormalise(gram: Floats, sizes: Floats, most: int) -> tuple[Floats, Ints]:
     """Gram-Schmidt in order, skipping each function that the earlier ones already span."""
     vectors = np.zeros((len(gram), 0))
     kept: list[int] = []
@@ -95,6 +111,6 @@ def _orthonormalise(gram: Floats, most: int) -> tuple[Floats, Ints]:
         for _ in range(2):  # the second pass removes the first one's rounding error
             vector = vector - vectors @ (vectors.T @ (gram @ vector))
         norm = vector @ gram @ vector
-        if norm > 1e-7 * gram[j, j] and len(kept) < most:
+        if norm > 1e-7 * sizes[j] and len(kept) < most:
             vectors, kept = np.column_stack([vectors, vector / np.sqrt(norm)]), [*kept, j]
     return vectors, np.array(kept)

@@ -1,82 +1,182 @@
-"""One market's transitions, and the long-run nuisances that they give."""
+"""One pool's transitions, and the long-run nuisances that they give.
 
-from dataclasses import dataclass
+Each arm's equations are solved after g and the markets' levels are regressed out of them, which is
+the same as giving ρ(g) its terms. That regression uses every row; V and ω are cross-fitted.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from dml4ssi.arrays import Floats, Mask, Pair
-from dml4ssi.checks.markov import Overlap, history_test
+from dml4ssi.arrays import Floats, Ints, Pair, Rows
 from dml4ssi.effects.long_run import bellman
-from dml4ssi.effects.long_run.basis import make_basis
+from dml4ssi.effects.long_run.basis import Basis, make_basis
+from dml4ssi.effects.long_run.conditions import (
+    CHUNK,
+)
+from dml4ssi.effects.long_run.pools import Pool
+from dml4ssi.effects.long_run.regression import Line, Regression
 from dml4ssi.errors import InputError
 from dml4ssi.learn.folds import Folds
-from dml4ssi.records import RowWise
 
 FEWEST_TRANSITIONS = 50  # of each arm, in each fold's training rows
-MOST_TRAINING_ROWS = 300_000
-CHUNK = 100_000
+LEAST_SEEN = 0.05  # of a direction of g's variance; an arm with less is not adjusted along it
 
 
 @dataclass(frozen=True)
-class Transitions(RowWise):
-    """Rows in time order. States have shape (T, d); pairs are (treated, control)."""
+class Terms:
+    """g, and the basis before and after each step, at some rows."""
 
-    state: Floats
-    following: Floats
-    y: Floats
-    exposed: tuple[Mask, Mask]
+    rows: Ints
+    market: Ints
+    g: Floats
+    now: Floats
+    after: Floats
+
+    @staticmethod
+    def of(pool: Pool, basis: Basis, rows: Ints, size: int) -> "Terms":
+        now, after = (basis.evaluate(inputs.take(rows), size) for inputs in pool.inputs)
+        return Terms(rows, pool.rows.market[rows], pool.conditions.at(rows), now, after)
+
+    def take(self, rows: Rows) -> "Terms":
+        return Terms(*(values[rows] for values in vars(self).values()))
+
+
+@dataclass(frozen=True)
+class Arm:
+    """One arm's equations, net of g."""
+
+    own: Ints  # its rows among those to learn from
+    regression: Regression
+    balance: Line  # the part of ω that gives the arm's rows the log's mix of g
+    level: Line  # of the basis
+    drift: Line  # of b − b_next, about its mean over the log
+    steps: bellman.Steps
+
+    @staticmethod
+    def of(terms: Terms, own: Ints, weight: Floats, y: Floats, rarity: Floats) -> "Arm":
+        its = terms.take(own)
+        regression = Regression.on(its.g, its.market, weight[own], LEAST_SEEN)
+        level, drift = regression.fit(its.now), _about_mean(regression, its.now - its.after, terms)
+        level.levels[:, 0] -= 1  # the constant stays
+        now, after = _net(its, level, drift)
+        y = y[own] - _about_mean(regression, y[own, None], terms).at(its.g, its.market)[:, 0]
+        steps = bellman.Steps(now, after, y, weight[own], its.rows, rarity)
+        return Arm(own, regression, regression.balance(terms.g, terms.market), level, drift, steps)
+
+
+def _about_mean(regression: Regression, targets: Floats, terms: Terms) -> Line:
+    line = regression.fit(targets)
+    share = np.bincount(terms.market) / len(terms.market)
+    return replace(line, levels=line.levels - share @ line.levels - terms.g.mean(0) @ line.slopes)
+
+
+def _net(terms: Terms, level: Line, drift: Line) -> Pair:
+    size = terms.now.shape[1]
+    usual, step = (
+        Line(line.levels[:, :size], line.slopes[:, :size]).at(terms.g, terms.market)
+        for line in (level, drift)
+    )
+    return terms.now - usual, terms.after - usual + step
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A pool's basis and each arm's equations. Pairs are (treated, control)."""
+
+    pool: Pool
+    folds: Folds
     chance: Pair
+    basis: Basis
+    terms: Terms  # at the rows to learn from
+    arms: tuple[Arm, ...]
+    sizes: tuple[int, ...]
+
+    def _chunks(self, everywhere: bool) -> Iterator[Terms]:
+        size = len(self.pool.y)
+        if not everywhere or len(self.terms.rows) == size:
+            kept = slice(max(self.sizes))
+            yield replace(self.terms, now=self.terms.now[:, kept], after=self.terms.after[:, kept])
+            return
+        for start in range(0, size, CHUNK):
+            rows = np.arange(start, min(start + CHUNK, size))
+            yield Terms.of(self.pool, self.basis, rows, max(self.sizes))
+
+    def solve(self, y: Floats, everywhere: bool = True) -> Floats:
+        """Out-of-fold ρ(g), ω and δ = Y + V(H_next) − V(H) − ρ(g), for any outcome.
+
+        The shape is (3, 2, T): by nuisance, arm and row; or only the rows to learn from.
+        """
+        solved = []
+        for arm, size in zip(self.arms, self.sizes, strict=True):
+            own = y[arm.steps.rank, None]
+            usual = _about_mean(arm.regression, own, self.terms)
+            net = own - usual.at(self.terms.g[arm.own], self.terms.market[arm.own])
+            steps = replace(arm.steps.take(slice(None), size), y=net[:, 0])
+            solved.append((arm, usual, bellman.cross_solve(steps, self.folds)))
+        found = [
+            [_apply(*one, terms, y[terms.rows], self.folds) for one in solved]
+            for terms in self._chunks(everywhere)
+        ]
+        return np.concatenate(found, axis=-1).swapaxes(0, 1)
+
+    @cached_property
+    def nuisances(self) -> Floats:
+        """Those of the pool's own outcome."""
+        found = self.solve(self.pool.y)
+        weight = np.divide(self.pool.rows.exposed, self.chance)
+        found[1] = 1 + self.pool.unhooked(found[1].T - 1, weight, self.pool.horizon).T
+        return found
+
+    @property
+    def weights(self) -> Floats:
+        """ω·w, shape (2, T): what makes an arm's rows stand for its launch."""
+        return np.asarray(self.nuisances[1] * np.divide(self.pool.rows.exposed, self.chance))
+
+    def scores(self, y: Floats, everywhere: bool = True) -> Floats:
+        """ρ + ω·w·δ of a further outcome, shape (2, T), with the ω that is already known."""
+        rho, _, residual = self.solve(y, everywhere)
+        found: Floats = (
+            rho + self.weights[:, slice(None) if everywhere else self.terms.rows] * residual
+        )
+        return found
 
 
-@dataclass(frozen=True)
-class MarketFit:
-    """Out-of-fold ρ, ω and δ = Y + V(H_next) − V(H) − ρ, and what the checks need."""
+def _apply(
+    arm: Arm, usual: Line, solutions: list[bellman.Solution], terms: Terms, y: Floats, folds: Folds
+) -> Floats:
+    now, after = _net(terms, arm.level, arm.drift)
+    found, fold = np.empty((3, len(y))), folds.fold_of(terms.rows)
+    for k, solution in enumerate(solutions):
+        own = np.flatnonzero(fold == k)
+        at, size = (terms.g[own], terms.market[own]), len(solution.theta)
+        value = np.append(0, solution.theta[1:])[:, None]
+        drift = Line(arm.drift.levels[:, :size] @ value, arm.drift.slopes[:, :size] @ value)
+        shift = usual.at(*at)[:, 0]
+        found[0, own] = solution.rho + shift - drift.at(*at)[:, 0]
+        found[1, own] = solution.ratio(now[own]) + arm.balance.at(*at)[:, 0] - 1
+        found[2, own] = solution.residual(now[own], after[own], y[own] - shift)
+    return found
 
-    nuisances: Floats  # shape (3, 2, T): by nuisance, arm and row
-    basis_size: int
-    overlap: Overlap
-    history_p: float
 
-
-def fit_market(rows: Transitions, folds: Folds, name: str) -> MarketFit:
-    size, rank = len(rows.y), np.arange(len(rows.y))
-    sample = np.flatnonzero(folds.sampled(rank, MOST_TRAINING_ROWS))
+def fit_pool(pool: Pool, chance: Pair, folds: Folds) -> Fit:
+    rows, sample = pool.rows, pool.sample
     for k in range(folds.count):
         trains = folds.trains(sample, k)
         if min(own[sample][trains].sum() for own in rows.exposed) < FEWEST_TRANSITIONS:
             raise InputError(
-                f"{name} has {size:,} transitions, too few of one arm to learn how the state "
+                f"The log has {len(rows):,} transitions, too few of one arm to learn how the state "
                 f"moves: each fold needs {FEWEST_TRANSITIONS} to train on. Log more."
             )
-    basis = make_basis(rows.state[sample], folds.seed)
-    now, after = (basis.evaluate(s[sample], basis.sizes[-1]) for s in (rows.state, rows.following))
-    rarity = np.mean((now**2) ** 2, axis=0)
-    solutions, sizes, richest, surprise = [], [], [], np.zeros(len(sample))
-    for own, chance in zip(rows.exposed, rows.chance, strict=True):
-        steps = bellman.Steps(now, after, rows.y[sample], 1 / chance[sample], sample, rarity)
-        steps = steps.take(own[sample])
-        sizes.append(bellman.choose_size(steps, basis.sizes))
-        solutions.append(bellman.cross_solve(steps.take(slice(None), sizes[-1]), folds))
-        whole = bellman.solve(steps.moments(), basis.sizes[-1], steps.ridge(bellman.RIDGES[1]))
-        richest.append(whole.ratio(now))
-        surprise[own[sample]] = whole.residual(steps.now, steps.after, steps.y)
-
-    rho, ratio, residual = nuisances = np.empty((3, 2, size))
-    fold = folds.fold_of(rank)
-    for start in range(0, size, CHUNK):
-        chunk = rank[start : start + CHUNK]
-        if len(sample) == size:
-            here, there = now[start : start + CHUNK], after[start : start + CHUNK]
-        else:
-            here, there = (
-                basis.evaluate(s[chunk], max(sizes)) for s in (rows.state, rows.following)
-            )
-        for side, by_fold in enumerate(solutions):
-            pick = fold[chunk], np.arange(len(chunk))
-            rho[side, chunk] = np.array([s.rho for s in by_fold])[fold[chunk]]
-            ratio[side, chunk] = np.array([s.ratio(here) for s in by_fold])[pick]
-            residuals = [s.residual(here, there, rows.y[chunk]) for s in by_fold]
-            residual[side, chunk] = np.array(residuals)[pick]
-    overlap = Overlap.of(size, now[:, 1 : basis.sizes[0]], richest)
-    series = [rows.y, rows.exposed[0] - rows.chance[0], *rows.state.T]
-    return MarketFit(nuisances, max(sizes), overlap, history_test(series, sample, now, surprise))
+    net = pool.on_conditions.residual
+    basis = make_basis(pool.inputs[0].take(sample), net, folds.seed)
+    terms = Terms.of(pool, basis, sample, basis.sizes[-1])
+    rarity = np.append(1, np.mean((net(terms.now[:, 1:]) ** 2) ** 2, axis=0))
+    arms = tuple(
+        Arm.of(terms, np.flatnonzero(own[sample]), 1 / e[sample], pool.y[sample], rarity)
+        for own, e in zip(rows.exposed, chance, strict=True)
+    )
+    sizes = tuple(bellman.choose_size(arm.steps, basis.sizes) for arm in arms)
+    return Fit(pool, folds, chance, basis, terms, arms, sizes)

@@ -81,14 +81,14 @@ def global_effect(
         carryover: How far back treatment matters, m: rows (5) or clock time ("20m").
         state: Columns of the shared state. Only values from before a window's first coin are used.
         covariates: Columns that the treatment cannot move.
-        history: Adjust for earlier outcomes and state. By default, whenever `state` is given.
+        history: Adjust for earlier outcomes and state. By default, with `state` or `end`.
         shared_shocks: Adjust for the other markets' residuals at the same moment. By default,
             where the log shows independent coins. Set False if markets affect each other.
         metric: "mean" per row; "total" or "count" over all markets in each `per` (default "1h");
             or "ratio" of the outcome's total to that of `denominator` (default: the rows).
         carryovers: The points of the carryover curve.
         estimator: "dml", a baseline, a list of these, or "all".
-        **options: `time`, `market`, `treated`, `auxiliary`, `outcome_learner`, `variance`,
+        **options: `time`, `end`, `market`, `treated`, `auxiliary`, `outcome_learner`, `variance`,
             `level`, `seed` and the other shared keywords in docs/reference.md.
     """
     settings, span = Settings.of(options), parse_span("carryover", carryover)
@@ -98,7 +98,7 @@ def global_effect(
         raise InputError(f'metric="{metric}" takes neither a baseline nor an auxiliary log.')
     column, in_rows = as_switchback(design).block_column, not in_clock_time(design, span)
     roles = settings.roles(outcome, treatment, state, covariates, block=column)
-    earlier = bool(roles.state) if history is None else history
+    earlier = bool(roles.state or roles.end) if history is None else history
 
     def estimand(request: Request, data: Dataset[Log]) -> Global:
         experiment, coins = open_experiment(data, design, span, settings)
@@ -129,7 +129,7 @@ def _adjusted(experiment: Experiment, earlier: bool, others: bool) -> Experiment
         if earlier:
             raise InputError(
                 "When arms alternate, the past gives away the present arm, so it cannot be "
-                "adjusted for. Leave out state and history."
+                "adjusted for. Leave out state, end and history."
             )
         notes.append(
             "The arms alternate, so nothing is randomised. The estimate assumes that nothing else "

@@ -60,7 +60,7 @@ class Global(Estimand[Balance]):
     def samples(self, outcome: Outcome) -> Parts[Sample]:
         return window_samples(outcome, self.experiment, self.anchor, self.data.parts)
 
-    def dependence(self, timeline: Timeline) -> tuple[Variance, int, int]:
+    def dependence(self, outcome: Outcome, timeline: Timeline) -> tuple[Variance, int, int]:
         """Scores depend on each other over a block and a carryover, ℓ + m."""
         experiment = self.experiment
         reach = 1 + experiment.carryover / experiment.typical  # in blocks

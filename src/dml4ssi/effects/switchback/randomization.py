@@ -27,7 +27,7 @@ from dml4ssi.read.table import Source
 FEWEST_LEARNED_ROWS = 100
 FEWEST_COINS = 6  # fewer give at most 32 schedules, so no two-sided p-value under 0.05
 BATCH = 2_000_000
-UNUSED = ("segment", "auxiliary", "gap", "variance", "lags", "cluster")
+UNUSED = ("end", "segment", "auxiliary", "gap", "variance", "lags", "cluster")
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,55 @@
+"""The variance of the long-run effect, where conditions move as well as the state."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dml4ssi.analysis.timeline import Timeline
+from dml4ssi.arrays import Floats
+from dml4ssi.checks.blocks import effective_number
+from dml4ssi.design.spans import SECOND
+from dml4ssi.effects.long_run.calendar import recurring
+from dml4ssi.effects.long_run.pools import Pool
+from dml4ssi.inference.variance import Variance, dof_limit, supported_dof
+from dml4ssi.learn.sample import Sample
+
+FEWEST_MEMORIES = 8  # in a stretch of g; with fewer, g may only be following a slow state
+MOST_CHAINS = 4  # more would take the variance from frequencies inside the state's memory
+
+
+def chain_variance(
+    sample: Sample, timeline: Timeline, state: Floats, pools: Sequence[Pool], coins: float
+) -> Variance:
+    """The effect swings with demand. Swings that the clock repeats are no noise; others are.
+
+    The state's memory is that of what the conditions leave of it. But where they are random, the
+    effect is as slow as they are, and that limits the degrees of freedom.
+    """
+    chains = min(effective_number(np.bincount(sample.units.market) * 1.0), MOST_CHAINS)
+    plain = Variance(timeline.counts, dof_limit(timeline.rows, coins), chains=chains)
+    random = any(pool.conditions.random for pool in pools)
+    followed = any(pool.stretch < FEWEST_MEMORIES * pool.memory for pool in pools)
+    if followed or not (random or any(pool.conditions.names for pool in pools)):
+        return replace(plain, state_cosines=timeline.state_cosines)
+    auto = replace(plain, cycles=_cycles(sample, timeline, pools, coins))
+    left = np.empty(state.shape)
+    for pool in pools:
+        left[pool.place] = state[pool.place] - pool.usual(state[pool.place])
+    net, most = {}, [plain.most_dof]
+    for name, whole, own in zip(pools[0].rows.state_names, state.T, left.T, strict=True):
+        if own.std() > 1e-6 * whole.std() > 0:
+            net[name] = plain.cosines(sample.binned(own / own.std()))
+            most += [supported_dof(auto.cosines(sample.binned(whole)))] if random else []
+    return replace(auto, most_dof=min(most), state_cosines=net)
+
+
+def _cycles(
+    sample: Sample, timeline: Timeline, pools: Sequence[Pool], coins: float
+) -> Floats | None:
+    if (wall := sample.units.wall) is None:
+        return None
+    calendar = recurring([c for pool in pools if (c := pool.conditions.calendar)], wall, coins)
+    middle = timeline.place / np.maximum(timeline.counts, 1) * SECOND
+    columns = calendar.columns(middle.astype(np.int64))
+    return np.column_stack(columns) if columns else None

@@ -1,0 +1,59 @@
+"""Sums for the checks of what the long-run effect takes as given."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+import numpy as np
+
+from dml4ssi.arrays import Floats
+from dml4ssi.checks.exogenous import arrivals, exogenous, fixed_ends
+from dml4ssi.effects.long_run.markov import Fit
+from dml4ssi.effects.long_run.pools import Pool
+from dml4ssi.effects.long_run.regression import Regression, standardised
+from dml4ssi.inference.result import Check
+from dml4ssi.inference.variance import Variance
+from dml4ssi.learn.sample import Sample
+from dml4ssi.log.order import lagged, moving_average
+
+
+def given_checks(fits: Sequence[Fit], sample: Sample, auto: Variance) -> Iterator[Check]:
+    """A row's coin should predict neither later conditions nor the ends of earlier jobs."""
+
+    def against_coins(series: Callable[[Pool], Floats]) -> Floats:
+        products = np.empty(len(sample))
+        for fit in fits:
+            products[fit.pool.place] = (fit.pool.rows.exposed[0] - fit.chance[0]) * series(fit.pool)
+        return np.asarray(sample.binned(products))
+
+    rows = fits[0].pool.rows
+    if (gaps := against_coins(_later_gaps)).any():
+        yield arrivals(gaps, [fit.pool.conditions.response_p for fit in fits], auto)
+    moves = [
+        (name, against_coins(partial(_later_moves, k, at_once)))
+        for k, name in enumerate(rows.exogenous_names)
+        for at_once in (True, False)
+    ]
+    yield from exogenous(moves, auto)
+    own_coins = sample.chance is not None and all(fit.pool.block == 1 for fit in fits)
+    if rows.jobs is not None and own_coins:
+        yield fixed_ends(against_coins(partial(_time_left, rows.jobs + 1)), auto)
+
+
+def _later_gaps(pool: Pool) -> Floats:
+    if (excess := pool.conditions.excess) is None:
+        return np.zeros(len(pool.y))
+    return (excess / pool.memory + moving_average(excess, pool.rows.market, pool.memory, True))[
+        :, 0
+    ]
+
+
+def _later_moves(column: int, at_once: bool, pool: Pool) -> Floats:
+    values, market = pool.rows.named[:, column], pool.rows.market
+    moves = np.nan_to_num(values - lagged(values, market))
+    return moving_average(moves, market, 1 if at_once else pool.memory, ahead=True)
+
+
+def _time_left(column: int, pool: Pool) -> Floats:
+    """Beyond what the rest of the state says of it."""
+    others = standardised(np.delete(pool.rows.state, column, axis=1))
+    return Regression.on(others, pool.rows.market).residual(pool.rows.state[:, [column]])[:, 0]
