@@ -15,6 +15,7 @@ from dml4ssi.effects.long_run.regression import Regression
 from dml4ssi.effects.long_run.transitions import Transitions
 from dml4ssi.inference.variance import Variance
 from dml4ssi.learn.folds import Folds
+from dml4ssi.simulate.processes import autoregression
 from dml4ssi.simulate.rides import Fleet, launch_effect
 from evidence import rides
 
@@ -32,7 +33,7 @@ def fitted_pool(markets):
     (pool,) = make_pools(
         Transitions(idle[:-1], idle[1:], *columns, ("idle",), (), None), y, None, 0
     )
-    return fit_pool(pool, (np.full(3000, 0.5),) * 2, Folds(3000, 5, 5, 10, 0))
+    return fit_pool(pool, (np.full(3000, 0.5),) * 2, Folds(3000, 5, 5, 10, 0), "")
 
 
 @pytest.mark.parametrize("markets", [1, 3])
@@ -78,6 +79,19 @@ def test_known_cycles_leave_the_variance_as_it_is_without_them():
     without = np.mean([plain.std_error(noise).value ** 2 for noise in noises])
     with_them = np.mean([known.std_error(noise + 9 * np.sin(angle)).value ** 2 for noise in noises])
     assert with_them == pytest.approx(without, rel=0.03)
+
+
+def test_a_slow_driver_under_noise_is_counted_in_full():
+    """A third of the variance is the driver's, but only a hundredth of each row's."""
+    rng, counts, plain, driven = np.random.default_rng(0), np.ones(2000, int), [], []
+    for _ in range(300):
+        weather = autoregression(0.96, 2000, rng)
+        sums = 0.1 * weather + rng.normal(size=2000)
+        plain.append(Variance(counts, 200).std_error(sums).value ** 2)
+        driven.append(Variance(counts, 200, drivers=weather[:, None]).std_error(sums).value ** 2)
+    truth = (1 + 0.01 * 1.96 / 0.04) / 2000
+    assert np.mean(driven) == pytest.approx(truth, rel=0.08)
+    assert np.std(driven) < np.std(plain)
 
 
 @pytest.mark.parametrize(

@@ -111,6 +111,37 @@ def test_markets_of_a_few_rows_are_kept():
     assert result.n == 10_000 - 15
 
 
+def test_a_market_that_cannot_be_learned_from_is_named():
+    def untreated(log):
+        late = pl.int_range(pl.len()) >= 5000
+        return log.with_columns(city=late.cast(int), d=pl.col("d") * ~late)
+
+    with pytest.raises(ssi.InputError, match="Market '1' has 4,999 transitions, too few"):
+        analyse(ssi.world("rental"), 10_000, untreated, market="city")
+
+
+def test_a_market_where_nothing_happens_has_no_effect():
+    world = ssi.world("fleet")
+    busy = world.simulate(5000).with_columns(city=0)
+    dead = busy.with_columns(pl.col("booked", "idle") * 0, city=1, dropped_off=pl.col("at"))
+    for state in ({}, {"state": None, "end": "dropped_off"}):
+        options = {**world.arguments, **state, "market": "city", "segment": "city"}
+        assert ssi.long_run_effect(pl.concat([busy, dead]), **options).segments[1].estimate == 0
+
+
+def test_a_log_too_long_to_learn_from_whole_is_still_scored_whole(monkeypatch):
+    def with_a_village(log):
+        return log.with_columns(city=pl.int_range(pl.len()) < 70)
+
+    world, options = ssi.world("fleet"), {"market": "city", "segment": "city"}
+    whole = analyse(world, edit=with_a_village, **options)
+    monkeypatch.setattr("dml4ssi.effects.long_run.pools.MOST_TRAINING_ROWS", 12_000)
+    monkeypatch.setattr("dml4ssi.effects.long_run.markov.CHUNK", 7000)
+    sampled = analyse(world, edit=with_a_village, **options)
+    assert sampled.n == whole.n
+    assert 0 < abs(sampled.estimate - whole.estimate) < whole.std_error
+
+
 def test_a_segment_gets_the_spillover_that_it_suffers_not_the_one_that_it_causes():
     """Only keen guests are treated in effect, so a launch can only cost the others."""
     chain = chains.rental(20, 2.5)

@@ -43,9 +43,14 @@ def cosines(sums: Floats, counts: Ints, pattern: Floats | None = None) -> Floats
     return coefficients * float(np.sqrt(len(sums) / rows))
 
 
-def span(values: Floats, counts: Ints) -> Floats:
-    """Orthonormal columns for the centred sums of these values, of shape (B, p), in their bins."""
+def span(values: Floats, counts: Ints, beyond: Floats | None = None) -> Floats:
+    """Orthonormal columns for the centred sums of these values, of shape (B, p), in their bins.
+
+    They are orthogonal to the columns `beyond`.
+    """
     sums = (values - np.average(values, axis=0, weights=counts)) * counts[:, None]
+    if beyond is not None:
+        sums = sums - beyond @ (beyond.T @ sums)
     sizes, directions = np.linalg.eigh(sums.T @ sums)
     kept = sizes > 1e-9 * np.sum(counts**2.0)
     columns: Floats = sums @ (directions[:, kept] / np.sqrt(sizes[kept]))

@@ -8,7 +8,7 @@ from typing import Literal, get_args
 import numpy as np
 from scipy import special
 
-from dml4ssi.arrays import Floats, Ints
+from dml4ssi.arrays import Floats, Ints, positive
 from dml4ssi.errors import InputError
 from dml4ssi.inference.result import Estimate
 from dml4ssi.inference.spectrum import cosines, retained, span
@@ -48,6 +48,8 @@ class Variance:
 
     "auto" works on any bins. The other methods need one row in each. `cycles`, of shape (bins, p),
     are patterns that would be the same in a repeat of the log, so "auto" does not count them.
+    `drivers`, of the same shape, are slow random conditions. What they explain is measured apart,
+    so that the noise around it keeps its many degrees of freedom.
     """
 
     counts: Ints
@@ -57,12 +59,20 @@ class Variance:
     lags: int = 0
     batch_exponent: float = 0.5
     cycles: Floats | None = None
+    drivers: Floats | None = None
     chains: float = 1  # independent copies of the state, which each hold that many stretches
 
     @cached_property
     def _pattern(self) -> Floats | None:
         filled = self.counts > 0
         return None if self.cycles is None else span(self.cycles[filled], self.counts[filled])
+
+    @cached_property
+    def _driven(self) -> Floats | None:
+        filled = self.counts > 0
+        if self.drivers is None:
+            return None
+        return span(self.drivers[filled], self.counts[filled], self._pattern)
 
     def cosines(self, sums: Floats) -> Floats:
         """The low-frequency coefficients of a series that is given in these bins."""
@@ -73,7 +83,7 @@ class Variance:
         if self.method == "auto":
             states = (int(self.chains * supported_dof(c)) for c in self.state_cosines.values())
             limit = min([self.most_dof, *states])
-            variance, dof = cosine_variance(self.cosines(sums), limit)
+            variance, dof = self._long_run(sums, limit)
             return StandardError(float(np.sqrt(variance / self.counts.sum())), dof)
         sums = sums[self.counts > 0]
         if self.method == "batch-means":
@@ -81,6 +91,21 @@ class Variance:
         else:
             variance = m_dependent(sums, self.lags if self.method == "m-dependent" else 0)
         return StandardError(float(np.sqrt(variance / len(sums))))
+
+    def _long_run(self, sums: Floats, limit: int) -> tuple[float, int]:
+        """The long-run variance. With drivers, the degrees of freedom are Satterthwaite's."""
+        if self._driven is None:
+            return cosine_variance(self.cosines(sums), limit)
+        filled, driven = self.counts > 0, np.zeros(len(sums))
+        centred = sums - self.counts * (sums.sum() / self.counts.sum())
+        driven[filled] = self._driven @ (self._driven.T @ centred[filled])
+        (fast, many), (slow, few) = (
+            cosine_variance(self.cosines(part), limit) for part in (sums - driven, driven)
+        )
+        sureness = positive(driven @ driven * filled.sum() / self.counts.sum() / positive(fast))
+        spread = fast**2 / many + slow**2 / few + 2 * slow**2 / sureness  # the slopes are noisy too
+        dof = (fast + slow) ** 2 / positive(spread)
+        return fast + slow, int(np.clip(dof, min(few, many), many))
 
     def test(self, sums: Floats) -> float:
         """The p-value of the hypothesis that the series has mean zero."""

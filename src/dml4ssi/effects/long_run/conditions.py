@@ -174,7 +174,8 @@ def _usual_level(found: Conditions, rows: Transitions, sample: Ints) -> Floats:
     regression = Regression.on(g, market)
     slopes = regression.fit(standardised(state)).slopes
     moved = regression.centred @ slopes
-    slopes = slopes @ np.linalg.eigh(moved.T @ moved)[1][:, -1:]
+    direction = np.linalg.eigh(moved.T @ moved)[1][:, -1:]
+    slopes = slopes @ direction * np.copysign(1, direction[0, 0])  # the same way in every pool
     return standardised(predicted(found, Line(-regression.centres @ slopes, slopes), rows.market))
 
 

@@ -11,20 +11,22 @@ from dml4ssi.checks.blocks import effective_number
 from dml4ssi.design.spans import SECOND
 from dml4ssi.effects.long_run.calendar import recurring
 from dml4ssi.effects.long_run.pools import Pool
-from dml4ssi.inference.variance import Variance, dof_limit, supported_dof
+from dml4ssi.effects.long_run.regression import standardised
+from dml4ssi.effects.long_run.transitions import Transitions
+from dml4ssi.inference.variance import Variance, dof_limit
 from dml4ssi.learn.sample import Sample
 
+MOST_DRIVERS = 4  # of the exogenous columns
 FEWEST_MEMORIES = 8  # in a stretch of g; with fewer, g may only be following a slow state
 MOST_CHAINS = 4  # more would take the variance from frequencies inside the state's memory
 
 
 def chain_variance(
-    sample: Sample, timeline: Timeline, state: Floats, pools: Sequence[Pool], coins: float
+    sample: Sample, timeline: Timeline, rows: Transitions, pools: Sequence[Pool], coins: float
 ) -> Variance:
     """The effect swings with demand. Swings that the clock repeats are no noise; others are.
 
-    The state's memory is that of what the conditions leave of it. But where they are random, the
-    effect is as slow as they are, and that limits the degrees of freedom.
+    The state's memory is that of what the conditions leave of it.
     """
     chains = min(effective_number(np.bincount(sample.units.market) * 1.0), MOST_CHAINS)
     plain = Variance(timeline.counts, dof_limit(timeline.rows, coins), chains=chains)
@@ -32,16 +34,23 @@ def chain_variance(
     followed = any(pool.stretch < FEWEST_MEMORIES * pool.memory for pool in pools)
     if followed or not (random or any(pool.conditions.names for pool in pools)):
         return replace(plain, state_cosines=timeline.state_cosines)
-    auto = replace(plain, cycles=_cycles(sample, timeline, pools, coins))
-    left = np.empty(state.shape)
+    state, left = rows.state, np.empty(rows.state.shape)
     for pool in pools:
         left[pool.place] = state[pool.place] - pool.usual(state[pool.place])
-    net, most = {}, [plain.most_dof]
-    for name, whole, own in zip(pools[0].rows.state_names, state.T, left.T, strict=True):
-        if own.std() > 1e-6 * whole.std() > 0:
-            net[name] = plain.cosines(sample.binned(own / own.std()))
-            most += [supported_dof(auto.cosines(sample.binned(whole)))] if random else []
-    return replace(auto, most_dof=min(most), state_cosines=net)
+    net = {
+        name: plain.cosines(sample.binned(own / own.std()))
+        for name, whole, own in zip(rows.state_names, state.T, left.T, strict=True)
+        if own.std() > 1e-6 * whole.std() > 0
+    }
+    cycles, drivers = _cycles(sample, timeline, pools, coins), None
+    if random:
+        level = np.zeros(len(sample))
+        for pool in (pool for pool in pools if pool.conditions.random):
+            level[pool.place] = pool.conditions.modifiers[:, 0]
+        named = standardised(rows.named[:, :MOST_DRIVERS])
+        sums = np.column_stack([sample.binned(values) for values in (level, *named.T)])
+        drivers = sums / np.maximum(timeline.counts, 1)[:, None]
+    return replace(plain, state_cosines=net, cycles=cycles, drivers=drivers)
 
 
 def _cycles(

@@ -79,7 +79,7 @@ class LongRun(Direct):
         rows, block = self.steps.take(sample.rank), None if block is None else block[sample.rank]
         with one_blas_thread():
             self.pools[outcome] = [*make_pools(rows, sample.y, block, self.request.settings.seed)]
-            auto = chain_variance(sample, timeline, rows.state, self.pools[outcome], coins)
+            auto = chain_variance(sample, timeline, rows, self.pools[outcome], coins)
         stretches = min(map(independent_stretches, auto.state_cosines.values()), default=np.inf)
         return auto, memory_gap(self.data.rows, stretches), None
 
@@ -116,7 +116,10 @@ class LongRun(Direct):
         # Solving is cheap, and rare states need all the rows that they can get: keep five folds.
         settings = replace(self.request.settings, folds=self.request.settings.folds or FOLDS)
         folds = settings.cross_fitting(size, spec.folds.gap * size // len(rows.sample))
-        return fit_pool(pool, (rows.chance[0][pool.place], rows.chance[1][pool.place]), folds)
+        log, chance = rows.sample.units, (rows.chance[0][pool.place], rows.chance[1][pool.place])
+        label, pooled = log.markets[log.market[pool.place[0]]], np.ptp(log.market[pool.place])
+        name = f"The pool of market {label!r}" if pooled else f"Market {label!r}"
+        return fit_pool(pool, chance, folds, "The log" if size == len(log) else name)
 
     def _arm(self, spec: Specification, side: int, nuisances: Floats) -> Floats:
         rows, (rho, ratio, residual) = only(spec.predictions), nuisances

@@ -10,23 +10,22 @@ from functools import cached_property
 
 import numpy as np
 
-from dml4ssi.arrays import Floats, Ints, Pair, Rows
+from dml4ssi.arrays import Floats, Ints, Pair
 from dml4ssi.effects.long_run import bellman
 from dml4ssi.effects.long_run.basis import Basis, make_basis
-from dml4ssi.effects.long_run.conditions import (
-    CHUNK,
-)
+from dml4ssi.effects.long_run.conditions import CHUNK
 from dml4ssi.effects.long_run.pools import Pool
 from dml4ssi.effects.long_run.regression import Line, Regression
 from dml4ssi.errors import InputError
 from dml4ssi.learn.folds import Folds
+from dml4ssi.records import RowWise
 
 FEWEST_TRANSITIONS = 50  # of each arm, in each fold's training rows
 LEAST_SEEN = 0.05  # of a direction of g's variance; an arm with less is not adjusted along it
 
 
 @dataclass(frozen=True)
-class Terms:
+class Terms(RowWise):
     """g, and the basis before and after each step, at some rows."""
 
     rows: Ints
@@ -39,9 +38,6 @@ class Terms:
     def of(pool: Pool, basis: Basis, rows: Ints, size: int) -> "Terms":
         now, after = (basis.evaluate(inputs.take(rows), size) for inputs in pool.inputs)
         return Terms(rows, pool.rows.market[rows], pool.conditions.at(rows), now, after)
-
-    def take(self, rows: Rows) -> "Terms":
-        return Terms(*(values[rows] for values in vars(self).values()))
 
 
 @dataclass(frozen=True)
@@ -138,10 +134,8 @@ class Fit:
     def scores(self, y: Floats, everywhere: bool = True) -> Floats:
         """ρ + ω·w·δ of a further outcome, shape (2, T), with the ω that is already known."""
         rho, _, residual = self.solve(y, everywhere)
-        found: Floats = (
-            rho + self.weights[:, slice(None) if everywhere else self.terms.rows] * residual
-        )
-        return found
+        weights = self.weights if everywhere else self.weights[:, self.terms.rows]
+        return np.asarray(rho + weights * residual)
 
 
 def _apply(
@@ -161,13 +155,13 @@ def _apply(
     return found
 
 
-def fit_pool(pool: Pool, chance: Pair, folds: Folds) -> Fit:
+def fit_pool(pool: Pool, chance: Pair, folds: Folds, name: str) -> Fit:
     rows, sample = pool.rows, pool.sample
     for k in range(folds.count):
         trains = folds.trains(sample, k)
         if min(own[sample][trains].sum() for own in rows.exposed) < FEWEST_TRANSITIONS:
             raise InputError(
-                f"The log has {len(rows):,} transitions, too few of one arm to learn how the state "
+                f"{name} has {len(rows):,} transitions, too few of one arm to learn how the state "
                 f"moves: each fold needs {FEWEST_TRANSITIONS} to train on. Log more."
             )
     net = pool.on_conditions.residual

@@ -120,7 +120,8 @@ def make_pools(rows: Transitions, y: Floats, blocks: Ints | None, seed: int) -> 
     """`blocks` holds each row's block in a switchback."""
     for place in _grouped(rows.market):
         own, rank = _on_one_scale(rows.take(place)), np.arange(len(place))
-        sample = rank[Folds(len(rank), FOLDS, FOLDS, 0, seed).sampled(rank, MOST_TRAINING_ROWS)]
+        drawn = Folds(len(rank), FOLDS, FOLDS, 0, seed).sampled(rank, MOST_TRAINING_ROWS)
+        sample = rank[drawn | (np.bincount(own.market)[own.market] < STANDS_ALONE)]
         block = (
             1.0 if blocks is None else float(np.sum(np.bincount(blocks[place]) ** 2.0) / len(own))
         )
