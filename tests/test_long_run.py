@@ -221,6 +221,7 @@ def test_a_switchback_in_rows_needs_no_carryover():
     result = ssi.long_run_effect(world.simulate(40_000), **arguments)
     assert near(result, world.truth)
     assert near(result.direct, ssi.world("rental", effect="direct").truth)
+    assert result.direct.std_error < 2 * result.std_error
     assert result.ab_difference is None
     assert result.n == 40_000 - 1
 

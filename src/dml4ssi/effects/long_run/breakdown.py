@@ -7,7 +7,7 @@ import numpy as np
 
 from dml4ssi.arrays import Floats, Pair
 from dml4ssi.effects.long_run.markov import LEAST_SEEN, Fit
-from dml4ssi.effects.long_run.regression import Regression
+from dml4ssi.effects.long_run.regression import Regression, standardised, whitening
 from dml4ssi.inference.contrast import Arms
 from dml4ssi.inference.result import numbers
 from dml4ssi.inference.variance import Variance
@@ -82,13 +82,15 @@ def _histogram(fits: Sequence[Fit], values: Floats) -> dict[str, list[float]]:
 def direct_arms(fits: Sequence[Fit]) -> Arms:
     """The direct effect in a switchback, where the state goes with the arm.
 
-    Each arm's outcome is regressed on g and the basis, and averaged over all rows.
+    Each arm's outcome is regressed on g and cubics of the state, and averaged over all rows. V's
+    basis will not do: it holds the recent arms, which give the present one away.
     """
 
     def scores(fit: Fit) -> Floats:
         terms, y = fit.terms, fit.pool.y[fit.terms.rows, None]
-        state = fit.pool.on_conditions.residual(terms.now[:, 1 : max(fit.sizes)])
-        x, found = np.hstack([terms.g, state]), []
+        z = standardised(fit.pool.rows.state[terms.rows])
+        state = fit.pool.on_conditions.residual(np.hstack([z, z**2, z**2 * z]))
+        x, found = np.hstack([terms.g, state @ whitening(state)]), []
         for arm in fit.arms:
             own = arm.own
             regression = Regression.on(x[own], terms.market[own], least=LEAST_SEEN)
