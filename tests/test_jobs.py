@@ -131,3 +131,10 @@ def test_an_end_that_a_clock_change_loses_is_not_taken_for_no_job():
     with pytest.raises(ssi.InputError, match=r"'dropped_off' is missing .* first in row 10"):
         ssi.long_run_effect(log, **options)
     assert "Dropped 1 rows" in repr(ssi.long_run_effect(log, **options, drop_missing=True))
+
+
+def test_a_small_fold_that_is_full_still_needs_both_arms():
+    d = np.append(np.arange(100) % 2, np.zeros(25, int))
+    log = {"d": d, "y": np.random.default_rng(0).normal(size=125)}
+    with pytest.raises(ssi.InputError, match="Fold 5 of 5 has one arm only"):
+        ssi.direct_effect(log, outcome="y", treatment="d", propensity=0.5)

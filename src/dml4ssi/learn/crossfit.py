@@ -158,10 +158,13 @@ def _require_both_arms_scored(drawn: _Training, folds: Folds) -> None:
     fold = folds.fold_of(drawn.rank)
     if np.count_nonzero(np.diff(drawn.arm)) < SWITCHES_PER_FOLD * folds.count:
         return
+    # Rows whose state is not yet known can all but empty a fold, which then says nothing.
+    emptied = np.bincount(fold, minlength=folds.count) < min(
+        2 * SWITCHES_PER_FOLD, len(fold) / folds.count / 2
+    )
     for arm in (TREATED, CONTROL):
-        counts = np.bincount(fold[drawn.arm == arm], minlength=folds.count)
-        counts[np.bincount(fold, minlength=folds.count) < 2 * SWITCHES_PER_FOLD] = 1
-        if not counts.all():
+        lacking = (np.bincount(fold[drawn.arm == arm], minlength=folds.count) == 0) & ~emptied
+        if lacking.any():
             raise InputError(
-                f"Fold {counts.argmin() + 1} of {folds.count} has one arm only. {_ONE_ARM_REMEDY}"
+                f"Fold {lacking.argmax() + 1} of {folds.count} has one arm only. {_ONE_ARM_REMEDY}"
             )
