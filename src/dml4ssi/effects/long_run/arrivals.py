@@ -1,11 +1,11 @@
 """What the gaps between rows say: the arrival rate, and whether it answers to the rows."""
 
 import numpy as np
-from scipy import special
 
 from dml4ssi.arrays import Floats, Ints, positive
 from dml4ssi.effects.long_run.regression import market_means, standardised
 from dml4ssi.effects.long_run.transitions import Transitions
+from dml4ssi.inference.variance import StandardError
 from dml4ssi.log.order import moving_average
 
 LONGEST_GAP = 0.998  # the quantile beyond which a pause is no longer than any other
@@ -38,11 +38,11 @@ def arrival_rate(excess: Floats, market: Ints) -> Floats:
     the jobs' ages, which makes a state that was nearly complete less so.
     """
     best: Floats = np.empty((len(excess), 0))
-    least = RATE_Z / np.sqrt(len(excess) / 2)
+    least, target = RATE_Z / np.sqrt(len(excess) / 2), standardised(excess)
     for span in RATE_MEMORIES:
         around = moving_average(excess, market, span) + moving_average(excess, market, span, True)
         rate = standardised(around)
-        if (correlation := float(np.mean(rate * standardised(excess)))) > least:
+        if (correlation := float(np.mean(rate * target))) > least:
             best, least = rate, correlation
     return best
 
@@ -54,4 +54,4 @@ def response_p(luck: Floats, sample: Ints, excess: Floats, market: Ints, span: f
     """
     change = moving_average(excess, market, span, True) - moving_average(excess, market, span)
     products = luck * change[sample, 0]
-    return float(2 * special.ndtr(-abs(products.sum()) / np.sqrt(positive(products @ products))))
+    return StandardError(float(np.sqrt(products @ products))).p_value(float(products.sum()))

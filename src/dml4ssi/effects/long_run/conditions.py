@@ -74,7 +74,8 @@ def find_conditions(rows: Transitions, y: Floats, sample: Ints, blocks: float) -
     if rows.wall is not None:
         found = _with_clock(found, rows, y, sample, blocks)
     if named.size:  # the state answers them with a lag
-        lagging = moving_average(named, rows.market, net_memory(found, seen, sample))
+        span = net_memory(Regression.on(found.at(sample), seen.market), seen)
+        lagging = moving_average(named, rows.market, span)
         found = replace(found, series=np.hstack([found.series, lagging]))
     modifiers = np.hstack([_usual_level(found, rows, sample), _market_traits(rows, y)])
     found = replace(found, modifiers=modifiers)
@@ -82,9 +83,8 @@ def find_conditions(rows: Transitions, y: Floats, sample: Ints, blocks: float) -
     return replace(found, white=whitening(g - market_means(g, seen.market)[seen.market]))
 
 
-def net_memory(conditions: Conditions, seen: Transitions, sample: Ints) -> float:
+def net_memory(regression: Regression, seen: Transitions) -> float:
     """Rows in which the state, net of g, forgets all but 1/e of its slowest shock."""
-    regression = Regression.on(conditions.at(sample), seen.market)
     scale = np.where(np.ptp(seen.state, axis=0) > 0, seen.state.std(axis=0), 1)
     state, step = (
         regression.residual(v / scale) for v in (seen.state, seen.following - seen.state)
@@ -117,9 +117,10 @@ def _with_clock(
     found = replace(found, calendar=calendar)
     if gap is not None:
         found = _with_arrivals(found, rows, y, gap, sample)
-    stretches = len(rows) / net_memory(found, seen, sample) / MEMORIES_PER_SWING
+    g = found.at(sample)
+    stretches = len(rows) / net_memory(Regression.on(g, seen.market), seen) / MEMORIES_PER_SWING
     swings = swings[: int(min(stretches, blocks / BLOCKS_PER_SWING))]
-    given = np.hstack([given, found.at(sample)])
+    given = np.hstack([given, g])
     calendar = replace(calendar, **_earning({"swings": swings}, given, targets, seen.market))
     names = calendar.names + ["the arrival rate"] * (found.series.shape[1] - named)
     return replace(found, calendar=calendar, names=tuple(names))
@@ -134,10 +135,11 @@ def _with_arrivals(
     excess = arrivals.excess_pace(pace, predicted(found, usual, rows.market), rows.market)
     series = np.hstack([found.series, arrivals.arrival_rate(excess, rows.market)])
     given = replace(found, series=series, gap=gap)
-    state = standardised(seen.state)
-    known = np.column_stack([given.at(sample), *seen.exposed, state, state**2, state**2 * state])
+    g, state = given.at(sample), standardised(seen.state)
+    known = np.column_stack([g, *seen.exposed, state, state**2, state**2 * state])
     luck = Regression.on(known, seen.market).residual(y[sample, None])[:, 0]
-    p = arrivals.response_p(luck, sample, excess, rows.market, net_memory(given, seen, sample))
+    span = net_memory(Regression.on(g, seen.market), seen)
+    p = arrivals.response_p(luck, sample, excess, rows.market, span)
     return replace(found if p < RESPONDS else given, excess=excess, response_p=p)
 
 

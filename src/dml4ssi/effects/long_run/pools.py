@@ -46,7 +46,7 @@ class Pool:
 
     @cached_property
     def memory(self) -> float:
-        return net_memory(self.conditions, self.rows.take(self.sample), self.sample)
+        return net_memory(self.on_conditions, self.rows.take(self.sample))
 
     @property
     def horizon(self) -> int:
