@@ -19,6 +19,7 @@ import polars as pl
 import psutil
 
 import dml4ssi as ssi
+from dml4ssi.log.order import scramble
 from evidence import peers, worlds
 from evidence.tables import markdown, publish, run_sections
 
@@ -122,6 +123,8 @@ def scaling():
     long_blocks = worlds.shocked(2000)
     cases = [("direct_effect", "paper's model", PAPER, n, {}) for n in (10**6, 10**7)]
     cases += [("global_effect", "20 markets", ORDERS, n, {}) for n in (10**6, 10**7)]
+    users = ssi.world("visits", users=13_000_000, skew=0.3)
+    cases += [("direct_effect", "7 million users with `unit`", users, 10**7, {})]
     cases += [
         ("global_effect", f"carryover {m:,} rows", long_blocks, 10**6, {"carryover": m})
         for m in (10, 1000)
@@ -168,6 +171,16 @@ def cluster(files=30):
     def scattered(i):
         return paper(i).with_columns(t=pl.int_range(10**6) * files + i).drop("h")
 
+    def visits(i):
+        """Ten million users, who keep their arm and their level from file to file."""
+        rng, t = np.random.default_rng(i), np.arange(10**6) + i * 10**6
+        user = rng.integers(10_600_000, size=len(t))
+        d, level = scramble(user) % 2, scramble(user + 2**40) / 2.0**62
+        return pl.DataFrame(
+            {"t": t, "user": user, "d": d, "y": d + level + rng.normal(size=len(t))}
+        )
+
+    by_user = {"outcome": "y", "treatment": "d", "time": "t", "unit": "user", "propensity": 0.5}
     direct = {**PAPER.arguments, "time": "t"}
     cases = [
         ("`direct_effect`, a file for each period", ssi.direct_effect, paper, direct, 4),
@@ -178,6 +191,7 @@ def cluster(files=30):
             {**direct, "state": None},
             4,
         ),
+        ("`direct_effect`, 10 million users with `unit`", ssi.direct_effect, visits, by_user, 1),
         ("`global_effect`, a file for each day", ssi.global_effect, orders, ORDERS.arguments, -1),
     ]
     options = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "2GB"}

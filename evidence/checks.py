@@ -37,11 +37,17 @@ def _by_user(log, rng):
     return log.with_columns(user=np.char.mod("u%d", user), d=(rng.random(log.height) < 0.5)[user])
 
 
+def _by_number(log, rng):
+    return _by_user(log, rng).with_columns(pl.col("user").str.slice(1).cast(int))
+
+
+def _measured_later(log, _):
+    return log.with_columns(pl.col("x") + pl.col("d") / 2)
+
+
 _ROLLOUT = _assigned(lambda log, noise: noise > (np.arange(log.height) < log.height / 2))
 _PAST = _assigned(lambda log, noise: log["y"].shift(fill_value=0) > noise)
-_MOVED = changed(
-    shocked(10), "moved", lambda log, _: log.with_columns(pl.col("x") + pl.col("d") / 2)
-)
+_MOVED = changed(shocked(10), "moved", _measured_later)
 _ORDERS = ssi.world("marketplace", markets=2, days=5, extra_orders=0.2)
 
 # What is wrong: the check that should fire, the world, and the log's length.
@@ -69,6 +75,22 @@ BROKEN = {
     "one coin for each user's four rows": (
         "grouped_assignment",
         _units("users", _by_user, covariates=["x", "user"], propensity=0.5),
+        1000,
+    ),
+    "the same, with numbers for names and no propensity": (
+        "grouped_assignment",
+        _units("numbers", _by_number, covariates=["x", "user"]),
+        1000,
+    ),
+    "12 stores": ("units", ssi.world("visits", users=12, memory=5), 1000),
+    "users who come 50% more often when treated": (
+        "rows_by_arm",
+        ssi.world("visits", memory=5, extra_visits=0.5),
+        10_000,
+    ),
+    "an A/B test's covariate, measured after the treatment": (
+        "covariate_balance",
+        _units("after", _measured_later, propensity=0.5),
         1000,
     ),
     "autocorrelation 0.99 in 100 rows": (

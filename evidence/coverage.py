@@ -3,7 +3,7 @@
 Finished trials are kept in build/evidence. Delete that folder after a change to the estimators.
 """
 
-from evidence import checks, direct, long_run, switchbacks
+from evidence import checks, direct, long_run, metrics, switchbacks, users
 from evidence.tables import run_sections
 
 if __name__ == "__main__":
@@ -22,5 +22,11 @@ if __name__ == "__main__":
         long_run.carryovers,
         long_run.partial_state,
         long_run.robustness,
+        users.units,
+        users.unit_peers,
+        users.returning,
+        metrics.quantiles,
+        metrics.totals,
+        metrics.weighted,
         checks.checks,
     )

@@ -62,3 +62,22 @@ def cupac(world, features, log):
     """CUPAC, trained on a separate log of the same size."""
     rng = np.random.default_rng(int(abs(log["minutes"].sum()) * 100))
     return clustered_ols(log, world.draw(log.height, rng), features)
+
+
+def clustered_by_user(log, covariates=("past", "busy")):
+    """(estimate, lower, upper) from least squares, with errors clustered by user."""
+    import statsmodels.api as sm
+
+    x = sm.add_constant(log.select("d", *covariates).to_numpy())
+    clusters = {"groups": log["user"].to_numpy()}
+    found = sm.OLS(log["price"].to_numpy(), x).fit(cov_type="cluster", cov_kwds=clusters)
+    return found.params[1], *found.conf_int()[1]
+
+
+def ratio_of_means(log):
+    """The same for spend per item, from tea-tasting on one row for each user."""
+    import tea_tasting as tt
+
+    users = log.group_by("user", variant="d").agg(pl.col("spend", "items").sum())
+    found = tt.Experiment(ratio=tt.RatioOfMeans("spend", "items")).analyze(users)["ratio"]
+    return found.effect_size, found.effect_size_ci_lower, found.effect_size_ci_upper

@@ -114,7 +114,7 @@ def real_flights():
     return ssi.World("flights", _flights, 0.0, "global", arguments)
 
 
-def _two_stocks(d, rng):
+def two_stocks(d, rng):
     """Stock and reputation: a sale lowers the one and raises the other."""
     x, noise = rng.normal(size=len(d)), rng.normal(size=(3, len(d)))
     stock = fame = 0.0
@@ -131,14 +131,14 @@ def _two_stocks(d, rng):
 @cache
 def continuous_truth(rows=4_000_000):
     """From long runs of each policy on the same noise."""
-    runs = [_two_stocks(np.full(rows, arm), np.random.default_rng(0))["y"] for arm in (1, 0)]
+    runs = [two_stocks(np.full(rows, arm), np.random.default_rng(0))["y"] for arm in (1, 0)]
     return (runs[0] - runs[1])[1000:].mean()
 
 
 def continuous(block=1):
     def draw(n, rng):
         d = np.repeat(rng.integers(2, size=(n + 1000) // block + 1), block)[: n + 1000]
-        return _two_stocks(d, rng)[1000:]
+        return two_stocks(d, rng)[1000:]
 
     arguments = {**YD, "state": ["stock", "fame"], "covariates": ["x"]}
     if block == 1:

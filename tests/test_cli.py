@@ -113,7 +113,15 @@ def test_the_demo_finds_the_planted_effect(run):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/guide.md", "docs/launch.md", "docs/effects.md", "docs/studies.md"]
+    "page",
+    [
+        "README.md",
+        "docs/guide.md",
+        "docs/launch.md",
+        "docs/ab-tests.md",
+        "docs/effects.md",
+        "docs/studies.md",
+    ],
 )
 def test_the_docs_examples_run(run, page):
     blocks = re.findall(r"```(python|sh)\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)

@@ -36,8 +36,9 @@ KEYWORDS = {
     "custom": {"score": score, "fit": fit, "columns": ["y", "d"]},
 }
 REFUSED = {
-    "long-run": {"auxiliary", "cluster"},
-    "custom": {"treated", "control", "segment", "outcome_learner", "cluster"},
+    "global": {"unit"},
+    "long-run": {"auxiliary", "cluster", "weights"},
+    "custom": {"treated", "control", "segment", "outcome_learner", "cluster", "metric", "cap"},
 }
 
 
@@ -244,6 +245,40 @@ def test_keywords_of_segments(effect):
         # A launch may move the segments' shares, so there each is a ratio with noise of its own.
         slack = result.std_error / 2 if effect.name == "long-run" else None
         assert mean == pytest.approx(plain(effect).estimate, abs=slack)
+
+
+@tries("unit")
+def test_keywords_of_units(effect):
+    if not effect.refuses("unit", "user"):
+        user = np.random.default_rng(0).integers(60, size=ROWS)
+        log = effect.log().assign(user=user, d=user % 2, y=lambda log: log.y + 3 * np.sin(user))
+        result = effect(log, unit="user")
+        assert result.units == 60
+        assert result.std_error > 2 * effect(log).std_error
+
+
+@tries("weights")
+def test_keywords_of_weights(effect):
+    if not effect.refuses("weights", "w"):
+        log = effect.log().assign(w=np.arange(ROWS) % 3)
+        ours, theirs = effect(log, weights="w"), effect(log.loc[log.index.repeat(log.w)])
+        assert (ours.estimate, ours.std_error) == (theirs.estimate, theirs.std_error)
+
+
+@tries("metric per denominator quantile cap")
+def test_keywords_of_metrics(effect):
+    if not (effect.refuses("metric", "total") and effect.refuses("cap", 0.9)):
+        mean, log = plain(effect), effect.log().assign(two=2 + np.arange(ROWS) % 3 / 100)
+        for how, scale in (
+            ({"metric": "total", "per": "30m"}, 10),
+            ({"metric": "ratio", "denominator": "two"}, 0.5),
+            ({"metric": "quantile", "quantile": 0.5}, 1),
+            ({"cap": 0.99}, 1),
+        ):
+            result = effect(log, **how)
+            assert how.items() <= result.settings.items()
+            assert result.baseline == pytest.approx(scale * mean.baseline, rel=0.1)
+            assert result.estimate == pytest.approx(scale * mean.estimate, abs=3 * result.std_error)
 
 
 def with_ends(log):

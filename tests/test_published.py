@@ -10,14 +10,11 @@ import dml4ssi as ssi
 
 def test_heartsteps(outside_data):
     trial = pd.read_csv(outside_data / "heartsteps_v1.csv").query("avail")
-    result = ssi.direct_effect(
-        trial,
-        outcome="jbsteps30.log",
-        treatment="send",
-        covariates="jbsteps30pre.log",
-        propensity=0.6,
-    )
+    columns = {"outcome": "jbsteps30.log", "treatment": "send", "covariates": "jbsteps30pre.log"}
+    result = ssi.direct_effect(trial, **columns, propensity=0.6)
     assert result.estimate == pytest.approx(0.131, abs=0.067 / 2)
+    by_person = ssi.direct_effect(trial, **columns, propensity=0.6, unit="user", variance="iid")
+    assert (by_person.units, by_person.std_error) == (37, pytest.approx(0.067, rel=0.05))
 
 
 def test_401k(outside_data):

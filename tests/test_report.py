@@ -19,7 +19,7 @@ from matplotlib.text import Text
 
 import dml4ssi as ssi
 from dml4ssi.errors import InputError
-from dml4ssi.inference.result import Check, Estimate, PlotKind, Result, Results
+from dml4ssi.inference.result import OVER_STRETCHES, Check, Estimate, PlotKind, Result, Results
 from dml4ssi.report import digits, wording
 from dml4ssi.report.labels import printable
 from dml4ssi.report.plots import KINDS
@@ -205,9 +205,9 @@ def test_the_heading_names_what_was_measured(changes, name):
 
 
 def test_totals_count_stretches_of_time_and_not_rows():
-    text = repr(bare(metric="total", left_out={"no history": 2}))
+    text = repr(bare(metric="total", notes=(OVER_STRETCHES,), left_out={"no history": 2}))
     assert "Left out 2 stretches" in text
-    assert "rows" not in text
+    assert "rows" not in text.partition("Note")[0]
 
 
 def test_the_verdict_on_zero_heeds_the_adjusted_p_value():
@@ -228,10 +228,11 @@ def test_every_kind_of_plot_is_declared():
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_plots_draw_awkward_names_without_complaint(kind, caplog):
-    texts = drawn_text(hostile().plot(kind))
+    ranges = {"segments": (estimate("under 1"), estimate("from 1")), "settings": {"segment": TEX}}
+    texts = drawn_text(replace(hostile(), **ranges).plot(kind))
     assert not caplog.records
     assert all(len(text) < 60 for text in texts)
-    if kind in ("timeline", "overlap", "comparison", "launch"):
+    if kind in ("timeline", "overlap", "comparison", "launch", "segments"):
         assert any(TEX in text for text in texts)
 
 
@@ -325,7 +326,9 @@ def test_a_real_analysis_gets_every_plot_and_check(tmp_path):
         log, outcome="y", treatment="d", covariates=["x"], design=design, carryover=2
     )
     words = page_words(result, tmp_path)
-    assert all(kind.caption in words for name, kind in KINDS.items() if name != "launch")
+    assert all(
+        kind.caption in words for name, kind in KINDS.items() if name not in ("launch", "segments")
+    )
     assert all(words.count(check.finding) == 1 for check in result.checks)
 
 
@@ -372,7 +375,7 @@ def test_the_page_in_a_browser(browser, hostile_page, width):
     assert page.locator("script").count() == 0
     assert all(name in page.inner_text("main") for name in (SCRIPT, IMAGE, TEX, printable(ANSI)))
     images = page.evaluate("[...document.images].map(i => [i.alt, i.width, i.naturalWidth])")
-    assert len(images) == len(KINDS)
+    assert len(images) == len(KINDS) - 1  # its segments are labels, which have no order
     for alt, shown, natural in images:
         assert alt
         assert 11 * 96 / 72 * shown / natural >= 10.5  # the plots' 11-point text, in pixels

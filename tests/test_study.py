@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 
 import joblib
 import numpy as np
@@ -150,3 +151,8 @@ def test_a_trial_sees_one_core(workers):
     table = ssi.run_study(ssi.world("paper-direct"), {"c": cores}, n=20, trials=2, workers=workers)
     assert (table["bias"] + table["truth"]).item() == 1
     assert joblib.cpu_count() == before
+
+
+def test_a_truth_may_be_a_numpy_number():
+    world = replace(ssi.world("paper-switchback"), truth=np.float64(2))
+    assert ssi.run_study(world, n=200, trials=2, workers=1)["truth"].item() == 2

@@ -8,6 +8,10 @@ class InputError(ValueError):
     """The log or the arguments cannot give a sound answer. The message names the remedy."""
 
 
+class UnknownArm(InputError):
+    """The log has no arm with a label that the caller named."""
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence that proposes the nearest known name, or nothing."""
     folded = {item.casefold(): item for item in known}

@@ -1,6 +1,6 @@
 """Opening the log, in memory or on a cluster."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,12 +8,21 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from dml4ssi.analysis import caps, strays
 from dml4ssi.analysis.request import Request
 from dml4ssi.checks.columns import column_warnings
+from dml4ssi.checks.units import census_remarks
+from dml4ssi.design.spans import parse_span
 from dml4ssi.errors import InputError
+from dml4ssi.inference.metrics import Total
 from dml4ssi.log import InMemory, Log, Parts, Roles, Units, only
-from dml4ssi.log.build import Vocabulary, build_log
+from dml4ssi.log.build import build_log
+from dml4ssi.log.census import Census, take_census
+from dml4ssi.log.distribution import distribution
+from dml4ssi.log.elapsed import with_elapsed
 from dml4ssi.log.jobs import with_jobs
+from dml4ssi.log.labels import Vocabulary
+from dml4ssi.log.ranges import in_ranges, range_edges
 from dml4ssi.log.roles import names
 from dml4ssi.read.table import Source, Table, load_table
 
@@ -30,16 +39,36 @@ class Dataset(Generic[U]):
     auxiliary: Log | None
     notes: tuple[str, ...]
     warnings: list[str]
+    census: Census | None = None  # of the column that `unit` names
+    strays: int = 0  # rows that were left out for their label
+
+
+def changed(
+    data: Dataset[Log], parts: Parts[Log], notes: Sequence[str] = (), warnings: Sequence[str] = ()
+) -> Dataset[Log]:
+    """The dataset with parts that were derived from its own."""
+    if isinstance(parts, InMemory):
+        head = only(parts)
+    else:
+        first = parts.first(lambda log: log.head)
+        head = replace(first, missing=data.head.missing, others=data.head.others)
+    notes, warnings = (*data.notes, *notes), [*data.warnings, *warnings]
+    return replace(data, parts=parts, head=head, notes=notes, warnings=warnings)
+
+
+def all_roles(request: Request) -> Roles:
+    """With a ratio's denominator as a further outcome."""
+    more = names("denominator", request.metric.denominator)
+    return replace(request.roles, outcomes=request.roles.outcomes + more)
 
 
 @contextmanager
 def open_log(request: Request) -> Iterator[Dataset[Log]]:
     """The log, which can be reached until the block ends."""
-    settings, more = request.settings, names("denominator", request.metric.denominator)
-    roles = replace(request.roles, outcomes=request.roles.outcomes + more)
+    settings, roles = request.settings, all_roles(request)
     with ExitStack() as stack:
         if settings.cluster is None:
-            head = read_log(request.log, roles, request)
+            head = read_log(request.table or request.log, roles, request)
             parts: Parts[Log] = InMemory(head)
             rows = len(head)
         else:
@@ -51,25 +80,86 @@ def open_log(request: Request) -> Iterator[Dataset[Log]]:
             parts, head, rows = partition(client, request.log, roles, *how)
         auxiliary = None if settings.auxiliary is None else _auxiliary(request, head)
         data = Dataset(parts, head, rows, auxiliary, head.notes, column_warnings(head, head, rows))
-        yield data if roles.end is None else _with_jobs(data, request)
+        steps: dict[Callable[[Dataset[Log], Request], Dataset[Log]], object] = {
+            _with_others: head.others,
+            _with_weights: roles.weights,
+            _with_census: roles.unit,
+            _with_caps: settings.cap,
+            _with_ranges: head.measure is not None,
+            _with_jobs: roles.end,
+            _with_elapsed: isinstance(request.metric, Total) and not request.cuts_time,
+        }
+        for step in filter(steps.get, steps):
+            data = step(data, request)
+        yield data
+
+
+def _with_others(data: Dataset[Log], request: Request) -> Dataset[Log]:
+    head = data.head
+    if not strays.are_strays(data.parts, head, data.rows, request.chances):
+        note = f"Beside the two arms, the log holds {strays.labels_text(head)}. n counts them too."
+        return replace(data, notes=(*data.notes, note))
+    parts, count = data.parts.derive(strays.without_strays), sum(head.others.values())
+    return replace(changed(data, parts, warnings=[strays.stray_warning(head)]), strays=count)
+
+
+def _with_weights(data: Dataset[Log], request: Request) -> Dataset[Log]:
+    name = data.head.roles.weights
+    note = f"Each row stands for {name!r} rows with its outcome, and n counts those."
+    if not data.head.counted:
+        note = f"{name!r} is not whole, so it is read as a sampling weight. n counts the rows."
+    elif data.head.roles.time is None and request.settings.variance != "iid":
+        note += ' They follow the order of the table. If it has none, use variance="iid".'
+    return replace(data, notes=(*data.notes, note))
+
+
+def _with_census(data: Dataset[Log], request: Request) -> Dataset[Log]:
+    census = take_census(data.parts, exact=request.settings.variance == "iid")
+    remarks = census_remarks(census, data.head.roles)
+    return replace(changed(data, data.parts.derive(census.numbered), *remarks), census=census)
+
+
+def _with_caps(data: Dataset[Log], request: Request) -> Dataset[Log]:
+    outcomes, cap = request.roles.outcomes, request.settings.cap
+    found = (caps.find_caps(data.parts, data.rows, name, cap) for name in outcomes)
+    limits, notes = zip(*found, strict=True)
+    step = partial(caps.capped, dict(zip(outcomes, limits, strict=True)))
+    auxiliary = None if data.auxiliary is None else step(data.auxiliary)
+    return replace(changed(data, data.parts.derive(step), notes), auxiliary=auxiliary)
+
+
+def _with_ranges(data: Dataset[Log], request: Request) -> Dataset[Log]:
+    edges = range_edges(distribution(data.parts, data.rows, lambda log: np.asarray(log.measure)))
+    gaps = any(data.parts.collect(lambda log: bool(np.isnan(np.asarray(log.measure)).any())))
+    note = f"{request.roles.segment!r} is cut into ranges, each of which holds its lower end."
+    return changed(data, data.parts.derive(partial(in_ranges, edges, gaps)), [note])
 
 
 def _with_jobs(data: Dataset[Log], request: Request) -> Dataset[Log]:
     derive = partial(with_jobs, columns=request.job_state, ties_in_order=request.keep_tie_order)
     parts, note = derive(data.parts)
-    if isinstance(parts, InMemory):
-        head = only(parts)
-    else:
-        first = parts.collect(lambda log: log.take(np.zeros(1, np.intp)))[0]
-        head = replace(data.head, roles=first.roles, features=first.features)
     auxiliary = None if data.auxiliary is None else only(derive(InMemory(data.auxiliary))[0])
-    return replace(data, parts=parts, head=head, auxiliary=auxiliary, notes=(*data.notes, note))
+    return replace(changed(data, parts, [note]), auxiliary=auxiliary)
+
+
+def _with_elapsed(data: Dataset[Log], request: Request) -> Dataset[Log]:
+    metric = request.metric
+    assert isinstance(metric, Total)
+    if data.head.time is None:
+        raise InputError(
+            f'metric="{metric.name}" is for each unit of time, so time (--time) has to name a '
+            "column of dates and times."
+        )
+    per = parse_span("per", metric.per)
+    parts, length = with_elapsed(data.parts, per.size)
+    note = f"The total is over all markets and the log's whole length, {length:,.1f} times {per}."
+    return changed(data, parts, [note])
 
 
 def _auxiliary(request: Request, head: Log) -> Log:
     if request.settings.auxiliary is request.log:
         raise InputError("auxiliary is the log itself. Leave it out to use cross-fitting.")
-    roles = replace(head.roles, propensities=(), block=None, segment=None)
+    roles = replace(head.roles, propensities=(), block=None, segment=None, unit=None)
     try:
         return read_log(request.settings.auxiliary, roles, request, Vocabulary.of(head))
     except InputError as error:

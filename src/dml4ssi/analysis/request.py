@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from dml4ssi.analysis.settings import Settings
-from dml4ssi.inference.metrics import Mean, Metric
+from dml4ssi.inference.metrics import Metric, Total
 from dml4ssi.log import Roles
 from dml4ssi.log.jobs import IN_PROGRESS
-from dml4ssi.read.table import Source
+from dml4ssi.read.table import Source, Table
 
 
 @dataclass(frozen=True)
@@ -23,9 +23,16 @@ class Request:
     settings: Settings
     estimators: Sequence[str] = ("dml",)
     own: Mapping[str, object] = field(default_factory=dict)  # the effect's further keywords
-    metric: Metric = field(default_factory=Mean)
     keep_tie_order: bool = False  # the order of rows with one time matters, so trust the file's
     job_state: tuple[str, ...] = (IN_PROGRESS,)  # the columns that `end` gives
+    cuts_time: bool = False  # the estimand makes stretches of time of its own, for totals
+    chances: tuple[float | str, ...] = ()  # of the arms, as far as the caller stated them
+    arm: int = 0  # which of several treated arms this is
+    table: Table | None = None  # the log, if it has been read already
+
+    @property
+    def metric(self) -> Metric:
+        return self.settings.measure
 
     @property
     def record(self) -> dict[str, Any]:
@@ -38,8 +45,10 @@ class Request:
             "state": roles.state or None,
             "covariates": roles.covariates or None,
             "estimator": estimators[0] if len(estimators) == 1 else estimators,
-            **self.own,
             **vars(self.settings),
+            "metric": None if self.settings.metric == "mean" else self.settings.metric,
+            "per": self.metric.per if isinstance(self.metric, Total) else None,
+            **self.own,
         }
         return {name: plain_setting(value) for name, value in given.items() if value is not None}
 

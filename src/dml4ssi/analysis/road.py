@@ -4,23 +4,30 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, Generic
 
-from dml4ssi.analysis.conclusion import conclude
-from dml4ssi.analysis.dataset import Dataset, open_log
+from dml4ssi.analysis.conclusion import ByArm, conclude
+from dml4ssi.analysis.dataset import Dataset, all_roles, open_log
 from dml4ssi.analysis.request import Request
 from dml4ssi.analysis.specification import Specification
 from dml4ssi.analysis.sums import S, Score, Sums, sum_scores
 from dml4ssi.analysis.timeline import Timeline, describe
-from dml4ssi.inference.metrics import Outcome, Scored
+from dml4ssi.arrays import Pair
+from dml4ssi.checks.dependence import require_periods
+from dml4ssi.checks.units import require_units
+from dml4ssi.inference.metrics import Total
+from dml4ssi.inference.outcome import Outcome, Scored
+from dml4ssi.inference.quantiles import widened
 from dml4ssi.inference.result import Check, Result
 from dml4ssi.inference.spectrum import independent_stretches
+from dml4ssi.inference.two_way import TwoWay
 from dml4ssi.inference.variance import Variance, dof_limit
 from dml4ssi.learn.folds import memory_gap
 from dml4ssi.learn.sample import Predictions, Sample
-from dml4ssi.log import Log, Parts, Units
+from dml4ssi.log import Log, Parts, Units, only
 from dml4ssi.log.units import COUNT
+from dml4ssi.read.table import load_table
 
 
 @dataclass(frozen=True)
@@ -72,10 +79,41 @@ Opener = Callable[[Request, Dataset[Log]], Estimand[Any]]
 
 
 def analyse(request: Request, estimand: Opener) -> list[Result]:
-    """Open the log, and give a Result for each outcome and estimator."""
+    """Open the log, and give a Result for each treated arm, outcome and estimator."""
+    if request.settings.several_arms:
+        return ByArm(result for one in _each_arm(request) for result in analyse(one, estimand))
     with open_log(request) as data:
         opened, outcomes = estimand(request, data), request.roles.outcomes or [COUNT]
         return [result for outcome in outcomes for result in outcome_results(opened, outcome)]
+
+
+def _each_arm(request: Request) -> Iterator[Request]:
+    """A request for each treated arm. They share one reading of the table."""
+    settings, table = request.settings, None
+    if settings.cluster is None:
+        table = load_table(request.log, all_roles(request).columns, settings.reading)
+    for place, arm in enumerate(settings.arms):
+        roles, own = replace(request.roles, treated=arm), replace(settings, treated=arm)
+        yield replace(request, roles=roles, settings=own, arm=place, table=table)
+
+
+def _variances(
+    request: Request, samples: Parts[Sample], timeline: Timeline, auto: Variance, lags: int | None
+) -> tuple[Variance, Variance]:
+    """The automatic variance, allowing for users who return; and the one that the caller chose."""
+    settings = request.settings
+    if isinstance(request.metric, Total) and auto.cycles is None:
+        auto = replace(auto, cycles=timeline.cycles)
+    if request.roles.weights is not None and settings.variance != "iid":
+        require_periods(timeline.counts, request.roles)
+    if request.roles.unit is not None:
+        rows, exposed = timeline.layout[0], timeline.layout[1:]
+        auto = TwoWay(rows, auto.most_dof, auto.state_cosines, time=auto, exposed=exposed)
+        require_units(auto, request.roles.unit)
+    chosen = settings.chosen_variance(auto, settings.variance or "auto", lags)
+    if chosen.method == "iid" and (units := only(samples).units).counted:
+        chosen = replace(chosen, copies=units.weight)
+    return auto, chosen
 
 
 def outcome_results(estimand: Estimand[S], name: str) -> Iterator[Result]:
@@ -86,10 +124,11 @@ def outcome_results(estimand: Estimand[S], name: str) -> Iterator[Result]:
     @cache
     def pose(outcome: Outcome) -> Specification:
         samples = estimand.samples(outcome)
-        timeline = describe(samples, outcome.name)
+        timeline = describe(samples, outcome)
         auto, gap, lags = estimand.dependence(outcome, timeline)
-        folds = settings.cross_fitting(estimand.data.rows, gap)
-        variance = settings.chosen_variance(auto, settings.variance or "auto", lags)
+        census = estimand.data.census
+        folds = settings.cross_fitting(estimand.data.rows, gap, census.units if census else 0)
+        auto, variance = _variances(request, samples, timeline, auto, lags)
         posed = samples, timeline, auto, variance, folds, lags
         return estimand.pose(Specification(request, estimand.data, outcome, *posed))
 
@@ -97,10 +136,12 @@ def outcome_results(estimand: Estimand[S], name: str) -> Iterator[Result]:
         spec = pose(outcome)
         predictions, notes = estimand.fit(spec)
         score = estimand.score(spec)
-        sums = sum_scores(predictions, score, by_row=spec.variance.method != "auto")
+        by_row = spec.variance.method != "auto" and not isinstance(spec.variance, TwoWay)
+        sums = sum_scores(predictions, score, by_row=by_row)
         passes[outcome] = score, sums, [*notes, *score.notes]
-        observed = spec.timeline.means(spec.timeline.outcome)
-        return Scored(outcome, sums.contrasts, spec.auto, observed)
+        observed = spec.timeline.means(spec.timeline.outcome, spec.timeline.size)
+        collect = partial(_collect, predictions, score.weights)
+        return Scored(outcome, sums.contrasts, spec.auto, observed, collect)
 
     for estimator in request.estimators:
         if estimator != "dml":
@@ -109,7 +150,16 @@ def outcome_results(estimand: Estimand[S], name: str) -> Iterator[Result]:
         effect = request.metric.effect(name, estimand.data.parts, fit_score_sum)
         spec, (score, sums, notes) = pose(effect.outcome), passes[effect.outcome]
         sums = replace(sums, contrasts=effect.contrasts)
-        checks = [*score.checks, *estimand.checks(spec, sums)]
-        result = conclude(spec.noting(notes), sums, checks, effect.observed)
+        checks = [*score.checks, *estimand.checks(spec, sums), *effect.checks]
+        result = conclude(spec.noting([*notes, *effect.notes]), sums, checks, effect.observed)
         result = replace(result, series={**result.series, **score.series})
-        yield estimand.conclude(spec, sums, result)
+        result = estimand.conclude(spec, sums, result)
+        yield widened(result, effect.step) if effect.step else result
+
+
+def _collect(
+    predictions: Parts[Predictions],
+    weights: Callable[[Predictions], Pair],
+    summary: Callable[[Units, Pair], Any],
+) -> list[Any]:
+    return predictions.collect(lambda rows: summary(rows.sample.units, weights(rows)))

@@ -47,7 +47,7 @@ def _running(result: Result, timeline: Timeline, scores: Floats, x: object) -> d
     """The mean of the scores so far, inside the final interval widened for the fewer rows."""
     rows = timeline.merge(timeline.counts).cumsum()
     mean = timeline.merge(scores).cumsum() / rows
-    reach = (result.ci_upper - result.estimate) * np.sqrt(result.n / rows)
+    reach = (result.ci_upper - result.estimate) * np.sqrt(rows[-1] / rows)
     curves = {"x": x, "estimate": mean, "ci_lower": mean - reach, "ci_upper": mean + reach}
-    shown = {name: np.asarray(v)[rows >= result.n / 20].tolist() for name, v in curves.items()}
+    shown = {name: np.asarray(v)[rows >= rows[-1] / 20].tolist() for name, v in curves.items()}
     return {"is_time": timeline.is_time, **shown}

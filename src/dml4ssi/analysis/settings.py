@@ -1,12 +1,16 @@
 """The keywords that mean the same in every estimator."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, TypedDict
 
 import numpy as np
 
+from dml4ssi.analysis.caps import cap_levels
+from dml4ssi.design.spans import Length
 from dml4ssi.errors import InputError, require_between, require_choice, require_whole, suggestion
+from dml4ssi.inference.metrics import Metric, MetricName, choose_metric
+from dml4ssi.inference.two_way import TwoWay
 from dml4ssi.inference.variance import METHODS, Method, Variance
 from dml4ssi.learn.folds import Folds, choose_folds
 from dml4ssi.learn.supplied import require_learner
@@ -15,8 +19,8 @@ from dml4ssi.log.roles import names
 from dml4ssi.read.table import Reading, Source
 
 
-class Options(TypedDict, total=False):
-    """Keywords shared by the estimators. docs/reference.md describes each."""
+class FurtherOptions(TypedDict, total=False):
+    """The shared keywords that no effect's signature spells out."""
 
     time: str | None
     end: str | None
@@ -24,6 +28,10 @@ class Options(TypedDict, total=False):
     treated: object
     control: object
     segment: str | None
+    unit: str | None
+    weights: str | None
+    quantile: float | None
+    cap: float | Sequence[float] | None
     drop_missing: bool
     auxiliary: Source
     outcome_learner: Any
@@ -43,6 +51,14 @@ class Options(TypedDict, total=False):
     sheet: str | None
 
 
+class Options(FurtherOptions, total=False):
+    """Keywords shared by the estimators. docs/reference.md describes each."""
+
+    metric: MetricName
+    per: Length | None
+    denominator: str | None
+
+
 @dataclass(frozen=True)
 class Settings(Reading):
     """Options, checked and with their defaults."""
@@ -53,6 +69,13 @@ class Settings(Reading):
     treated: object = None
     control: object = None
     segment: str | None = None
+    unit: str | None = None
+    weights: str | None = None
+    metric: MetricName = "mean"
+    per: Length | None = None
+    denominator: str | None = None
+    quantile: float | None = None
+    cap: float | Sequence[float] | None = None
     drop_missing: bool = False
     auxiliary: Source = None
     outcome_learner: Any = None
@@ -66,14 +89,18 @@ class Settings(Reading):
     cluster: Any = None
 
     @staticmethod
-    def of(options: Mapping[str, Any], unsupported: tuple[str, ...] = ()) -> "Settings":
-        known = [f.name for f in fields(Settings)]
+    def of(options: Mapping[str, Any], unsupported: Collection[str] = ()) -> "Settings":
+        known = {f.name: f.default for f in fields(Settings)}
         for name, value in options.items():
             if name not in known:
                 raise TypeError(f"Unexpected keyword {name!r}.{suggestion(name, known)}")
-            if name in unsupported and value is not None:
-                raise InputError(f"{name} does not apply to this analysis. Leave it out.")
+            default = value is None or (isinstance(value, str) and value == known[name])
+            if name in unsupported and not default:
+                why = f": {unsupported[name]}" if isinstance(unsupported, Mapping) else ""
+                raise InputError(f"{name} does not apply to this analysis{why}. Leave it out.")
         settings = Settings(**options)
+        if np.ndim(treated := options.get("treated", 0)) == 1:  # an array, say, from `unique`
+            settings = replace(settings, treated=list(np.asarray(treated, object)))
         settings._check()
         return settings
 
@@ -91,11 +118,40 @@ class Settings(Reading):
             raise InputError('lags applies only to variance="m-dependent".')
         if self.outcome_learner is not None:
             require_learner("outcome_learner", self.outcome_learner)
+        if self.unit is not None and self.variance in ("batch-means", "m-dependent"):
+            raise InputError(
+                f'variance="{self.variance}" knows nothing of units. With unit, use "auto", or '
+                '"iid" if the units do not depend on each other.'
+            )
+        if self.measure.name != "mean" and self.auxiliary is not None:
+            raise InputError(f'metric="{self.metric}" takes no auxiliary log. Leave it out.')
+        if cap_levels(self.cap) and self.metric in ("count", "quantile"):
+            raise InputError(f'cap changes nothing in metric="{self.metric}". Leave it out.')
+        if self.several_arms:
+            labels = [str(label) for label in self.arms]
+            if not labels or len({*labels}) < len(labels) or self.control is None:
+                raise InputError(
+                    "A list in treated (--treated) names each treated arm once, and needs control "
+                    "(--control) to name the arm that they are compared with."
+                )
         if self.cluster is not None and self.variance not in (None, "auto"):
             raise InputError(
                 f'variance="{self.variance}" needs every score in one place. On a cluster, use '
                 'variance="auto".'
             )
+
+    @property
+    def measure(self) -> Metric:
+        return choose_metric(self.metric, self.per, self.denominator, self.quantile)
+
+    @property
+    def several_arms(self) -> bool:
+        return isinstance(self.treated, list | tuple)
+
+    @property
+    def arms(self) -> list[object]:
+        """The treated arms' labels."""
+        return [*self.treated] if isinstance(self.treated, list | tuple) else [self.treated]
 
     @property
     def reading(self) -> Reading:
@@ -107,10 +163,13 @@ class Settings(Reading):
         outcomes = names("outcome", outcome)
         if outcome is not None and not outcomes:
             raise InputError("outcome names no column. Name at least one.")
-        shared = "time", "end", "market", "segment", "treated", "control"
+        if treatment is not None and bool(outcomes) == (self.metric == "count"):
+            raise InputError('Name an outcome, unless metric="count", which counts rows instead.')
+        shared = "time", "end", "market", "segment", "unit", "weights", "treated", "control"
         more |= {name: getattr(self, name) for name in shared}
-        columns = names("state", state), names("covariates", covariates)
-        return Roles(outcomes, treatment, *columns, **more)
+        # No model is trained on a unit that it scores, so the unit's name could teach it nothing.
+        traits = tuple(name for name in names("covariates", covariates) if name != self.unit)
+        return Roles(outcomes, treatment, names("state", state), traits, **more)
 
     def estimators(self, given: Names, allowed: tuple[str, ...]) -> tuple[str, ...]:
         chosen = allowed if given == "all" else tuple(dict.fromkeys(names("estimator", given)))
@@ -120,26 +179,31 @@ class Settings(Reading):
             raise InputError(
                 'Only estimator="dml" runs on a cluster. Compare baselines on a sample.'
             )
+        if chosen != ("dml",) and (self.metric != "mean" or self.weights is not None):
+            asked = "weights" if self.metric == "mean" else f'metric="{self.metric}"'
+            raise InputError(f'No baseline takes {asked}. Use estimator="dml".')
         if "dml" not in chosen and self.segment is not None:
             raise InputError(
                 'Effects by segment come from estimator="dml". Add it, or drop segment.'
             )
         return chosen
 
-    def cross_fitting(self, rows: int, gap: int) -> Folds:
+    def cross_fitting(self, rows: int, gap: int, units: int = 0) -> Folds:
         """The folds, with the gap that the log calls for unless the caller gave one."""
         gap = gap if self.gap is None else self.gap
-        return choose_folds(rows, gap, self.folds, self.seed, self.variance == "iid")
+        return choose_folds(rows, gap, self.folds, self.seed, self.variance == "iid", units)
 
     def chosen_variance(self, auto: Variance, method: Method, lags: int | None) -> Variance:
         """The automatic variance, or one of the paper's, which work on single rows."""
         if method == "auto":
             return auto
+        if isinstance(auto, TwoWay):
+            return replace(auto, method=method)
         lags = lags if self.lags is None else self.lags
         if method == "m-dependent" and lags is None:
             raise InputError(
                 'variance="m-dependent" needs lags (--lags): the most rows apart that two scores '
                 "can be and still depend on each other."
             )
-        single, power = np.ones(auto.counts.sum(), np.int64), self.batch_exponent
+        single, power = np.ones(int(auto.counts.sum()), np.int64), self.batch_exponent
         return replace(auto, counts=single, method=method, lags=lags or 0, batch_exponent=power)

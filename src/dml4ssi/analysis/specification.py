@@ -7,7 +7,7 @@ from functools import cached_property
 from dml4ssi.analysis.dataset import Dataset
 from dml4ssi.analysis.request import Request
 from dml4ssi.analysis.timeline import Timeline
-from dml4ssi.inference.metrics import Outcome
+from dml4ssi.inference.outcome import Outcome
 from dml4ssi.inference.variance import Variance
 from dml4ssi.learn.crossfit import fit_nuisances
 from dml4ssi.learn.folds import Folds
@@ -47,7 +47,10 @@ class Specification:
         second, pose = self.data.auxiliary, self.pose_auxiliary
         auxiliary = None if second is None or pose is None else pose(second)
         learner = self.request.settings.outcome_learner
-        return fit_nuisances(self.samples, auxiliary, self.folds, learner, self.propensity)
+        census, weighted = self.data.census, self.data.head.weight is not None
+        coins = census.units if census and census.keep_arm else 0
+        how = self.folds, learner, self.propensity, weighted, coins
+        return fit_nuisances(self.samples, auxiliary, *how)
 
     @cached_property
     def predictions(self) -> Parts[Predictions]:

@@ -1,13 +1,12 @@
 """One pass over the scored rows, which leaves only small sums along time."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from dml4ssi.arrays import Ints, Pair
+from dml4ssi.arrays import Floats, Pair
 from dml4ssi.checks.nuisances import NuisanceSums
 from dml4ssi.checks.scores import ScoreSums
 from dml4ssi.inference.contrast import Arms, Contrasts
@@ -36,6 +35,7 @@ class Score(Generic[S]):
     arms: Callable[[Predictions], Pair] = doubly_robust
     variants: Callable[[Predictions, Pair], Iterable[tuple[str, Arms]]] = lambda *_: ()
     segments: Callable[[Predictions, Pair], Iterable[Arms]] = own_rows
+    weights: Callable[[Predictions], Pair] = Predictions.weights  # of the residuals, in each arm
     in_pieces: bool = False  # saves memory, where the functions need no neighbouring rows
     checks: Sequence[Check] = ()  # of whatever more was learned for the score
     notes: Sequence[str] = ()
@@ -47,7 +47,8 @@ class Sums(Generic[S]):
     contrasts: Contrasts
     scores: ScoreSums
     nuisances: NuisanceSums
-    exposure: Ints  # by segment
+    exposure: Floats  # by segment
+    per_row: Arms  # the whole as it was scored, before any metric; in the automatic variance's bins
     own: S
 
 
@@ -57,18 +58,25 @@ def sum_scores(predictions: Parts[Predictions], score: Score[S], *, by_row: bool
 
     def sums(rows: Predictions) -> Sums[S]:
         units, scores = rows.sample.units, score.arms(rows)
-        in_bins = partial(Arms.binned, group=rows.sample.bin.astype(np.intp), bins=rows.sample.bins)
-        binned = in_bins(whole := Arms.of(units, scores))
+
+        def measured(arms: Arms, in_bins: bool = not by_row) -> Arms:
+            if units.elapsed is not None:  # a total is over the whole time, in a segment too
+                arms = replace(arms, sizes=(units.elapsed, units.elapsed))
+            return arms.binned(rows.sample) if in_bins else arms
+
+        plain = Arms.of(units, scores)
+        whole, binned = measured(plain, False), measured(plain, True)
         within = score.segments(rows, scores)
         segments, variants = (
-            {name: arms if by_row else in_bins(arms) for name, arms in found}
+            {name: measured(arms) for name, arms in found}
             for found in (zip(units.segments, within, strict=True), score.variants(rows, scores))
         )
         return Sums(
             Contrasts(whole if by_row else binned, segments, variants, binned, [whole] * in_memory),
-            ScoreSums.of(whole.totals[0] - whole.totals[1]),
+            ScoreSums.of(plain.totals[0] - plain.totals[1]),
             NuisanceSums.of(rows),
             exposure_by_segment(rows.sample),
+            binned if units.elapsed is None else plain.binned(rows.sample),
             score.check_sums(rows),
         )
 

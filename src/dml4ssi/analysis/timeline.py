@@ -2,19 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from dml4ssi.arrays import Floats, Ints
+from dml4ssi.design.calendar import SHORTEST_WEEK, WAVES_OF_ONE_DAY, Calendar, recurring
+from dml4ssi.design.spans import SECOND
 from dml4ssi.errors import InputError
+from dml4ssi.inference.outcome import Outcome
 from dml4ssi.inference.spectrum import cosines
 from dml4ssi.learn.sample import Sample
-from dml4ssi.log import TREATED, Parts
+from dml4ssi.log import CONTROL, TREATED, Parts
 from dml4ssi.records import add_up
 
 FEWEST_ROWS = 10  # for any interval
 PLOT_POINTS = 200
+BINS_FOR_WAVES, BINS_FOR_CALENDAR = 60, 500  # about ten for each of their terms
 
 
 @dataclass(frozen=True)
@@ -31,15 +35,35 @@ class Timeline:
     counts: Ints
     place: Floats  # the local clock in seconds, or the row's number
     outcome: Floats
+    size: Floats  # what the outcome is a mean over: rows, their weights, or time
     treated: Floats
     state: Mapping[str, StateSums]
     is_time: bool
     extremes: list[float]  # of the outcome, in each part
     left_out: Mapping[str, int]
+    stood_for: Ints  # the rows that the units stand for: in all, treated, and controls
+    layout: Floats  # with `unit`: all, treated and control rows, as `Sample.binned` has them
 
     @property
     def rows(self) -> int:
         return int(self.counts.sum())
+
+    @property
+    def wall(self) -> Ints:
+        """The local clock in the middle of each bin."""
+        return np.asarray(self.place / np.maximum(self.counts, 1) * SECOND, np.int64)
+
+    @property
+    def cycles(self) -> Floats | None:
+        """What the clock repeats, in each bin. A total swings with it, which is no noise."""
+        wall = self.wall[self.counts > 0]
+        calendar = Calendar.fullest(wall)
+        if len(wall) < BINS_FOR_WAVES or calendar.length < SHORTEST_WEEK:
+            return None
+        calendar = recurring([calendar], wall, len(wall))
+        if len(wall) < BINS_FOR_CALENDAR:
+            calendar = Calendar(calendar.start, calendar.length, waves=WAVES_OF_ONE_DAY)
+        return np.column_stack(calendar.columns(self.wall))
 
     @cached_property
     def state_cosines(self) -> dict[str, Floats]:
@@ -65,36 +89,43 @@ class Timeline:
         return [float(a / b) if b else None for a, b in zip(above, below, strict=True)]
 
 
-def describe(samples: Parts[Sample], outcome: str) -> Timeline:
+def describe(samples: Parts[Sample], outcome: Outcome) -> Timeline:
     """Sum along time, and refuse a log that holds no comparison."""
-    found = add_up(samples.collect(_sums))
+    found = add_up(samples.collect(partial(_sums, outcome)))
     left_out = {why: count for why, count in found.left_out.items() if count}
     if found.rows < FEWEST_ROWS:
         lost = "".join(f" {count:,} are left out: {why}." for why, count in left_out.items())
         raise InputError(
             f"Only {found.rows} rows can be scored, and an interval needs {FEWEST_ROWS}.{lost}"
         )
-    if outcome and np.ptp(found.extremes) == 0:
+    # A ratio's denominator, which is scored with none of its numerator taken off, may be constant.
+    denominator = outcome.less is not None and not outcome.times
+    if outcome.name and not denominator and np.ptp(found.extremes) == 0:
         raise InputError(
-            f"The outcome {outcome!r} is constant ({found.extremes[0]:g} in every row), so the log "
-            "says nothing about an effect. Check the column, or log until the outcome varies."
+            f"The outcome {outcome.name!r} is constant ({found.extremes[0]:g} in every row), so "
+            "the log says nothing about an effect. Check the column, or log until it varies."
         )
     return replace(found, left_out=left_out)
 
 
-def _sums(sample: Sample) -> Timeline:
-    units, wall, total, state = sample.units, sample.units.wall, sample.binned, {}
+def _sums(outcome: Outcome, sample: Sample) -> Timeline:
+    units, wall, total, state = sample.units, sample.units.wall, sample.along_time, {}
     for name, values in units.features.as_numbers(units.roles.state).items():
         present = ~np.isnan(values)
         known = np.where(present, values, 0)
         state[name] = StateSums(total(known), total(present), float(np.sum(known**2)))
+    y = units.outcomes[outcome.name] if outcome.limits else sample.y
+    arms = None, units.arm == TREATED, units.arm == CONTROL
     return Timeline(
         total(),
         total(sample.rank + 1 if wall is None else wall / 1e6),
-        total(units.totals(sample.y) / units.size),
+        total(units.totals(y)),
+        total(units.size if units.elapsed is None else units.elapsed),
         total(units.arm == TREATED),
         state,
         wall is not None,
         [sample.y.min(), sample.y.max()] if len(sample) else [],
         sample.left_out,
+        np.array([units.count(own) for own in arms]),
+        np.array([] if units.unit is None else [sample.binned(v) for v in (None, *sample.exposed)]),
     )

@@ -1,26 +1,28 @@
 """Whether units were assigned one by one, in the way that the analysis assumes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
-from dml4ssi.arrays import Floats, Pair, positive
+from dml4ssi.arrays import Floats, Mask, Pair, positive
 from dml4ssi.checks import ALARM
+from dml4ssi.checks.balance import BalanceSums, balance_sums, covariate_balance
 from dml4ssi.checks.exogenous import MISSING_ARRIVALS
+from dml4ssi.checks.units import visits_by_arm
 from dml4ssi.errors import InputError
 from dml4ssi.inference.result import Check
-from dml4ssi.inference.spectrum import cosines
+from dml4ssi.inference.two_way import TwoWay
 from dml4ssi.inference.variance import Variance
 from dml4ssi.learn.sample import Predictions, Sample
-from dml4ssi.log import CONTROL, OTHER, TREATED, Features, Log, Parts
+from dml4ssi.log import CONTROL, OTHER, TREATED, Log, Parts
+from dml4ssi.log.census import STRANDS
 from dml4ssi.log.order import by_market, lagged
 
 SLIGHT_CORRELATION = 0.02  # less does no harm, however sure it is
-SLIGHT_GROUPING = 0.1  # the same, for the rise in variance from rows that share an arm
-GROUPING_Z = 7  # with few levels the sum is as skewed as a chi-square on one degree of freedom
 SLOW_COSINES = 4  # enough to trace a rollout in a few stages
+LATER_COSINES = 32
 CROSS_FITTING = 2.5  # how far a learned propensity's errors may swell those cosines' variance
 _DESIGNED_SHARE = "give as propensity the chance that was designed, never the share that you see."
 
@@ -65,6 +67,8 @@ class _LagSums:
     def of(sample: Sample, residual: Floats, values: Floats) -> "_LagSums":
         before = lagged(values, sample.units.market)
         present = ~np.isnan(before)
+        if (unit := sample.units.unit) is not None:  # its own earlier row had the same coin
+            present &= lagged(unit * 1.0, sample.units.market) != unit * 1.0
         before[~present] = 0
         moments = np.array([present.sum(), before.sum(), np.sum(before**2)])
         return _LagSums(moments, *(sample.binned(residual * v) for v in (before, present)))
@@ -72,102 +76,108 @@ class _LagSums:
 
 @dataclass(frozen=True)
 class AssignmentSums:
-    """Of the treatment's residual, D − e."""
+    """Of the treatment's residual, D − e. Where units keep their arm, each unit counts once."""
 
     learned: bool
+    by_unit: bool
+    weighted: bool
     residuals: Pair  # of each arm's indicator, by bin
-    squares: float
-    arms: Pair  # rows of each, by bin
-    expected: Floats  # rows of each arm
+    row_residuals: Floats  # the first of those, with each row counted
+    squares: float  # of the rows' residuals
+    arms: Pair  # rows or units of each, by bin
+    rows: Floats  # of each arm
+    expected: Floats  # rows or units of each arm
     past: Mapping[str, _LagSums]
-    groups: Mapping[str, Floats]  # by category: its 1st, 2nd and 4th power, summed by level
+    balance: Mapping[str, BalanceSums]
+
+    @property
+    def noun(self) -> str:
+        return "units" if self.by_unit else "rows"
 
     @staticmethod
     def of(rows: Predictions) -> "AssignmentSums":
-        sample, learned = rows.sample, rows.sample.chance is None
-        residual = sample.exposed[0] - rows.chance[0]
-        past = {"treatment": sample.exposed[0] * 1.0, "outcome": sample.y}
+        sample, units, learned = rows.sample, rows.sample.units, rows.sample.chance is None
+
+        def counts(values: Floats | Mask) -> Floats:
+            return units.totals(values * (1.0 if units.portion is None else units.portion))
+
+        residual, weighted = sample.exposed[0] - rows.chance[0], units.roles.weights is not None
+        # Which row came before a weighted one is not known.
+        past = {} if weighted else {"treatment": sample.exposed[0] * 1.0, "outcome": sample.y}
+        treated, control = (sample.binned(counts(own)) for own in sample.exposed)
+        expected = [sample.binned(counts(chance)) for chance in rows.chance]
         return AssignmentSums(
             learned,
-            (sample.binned(residual), sample.binned(sample.exposed[1] - rows.chance[1])),
-            float(np.sum(residual**2)),
-            (sample.binned(sample.exposed[0]), sample.binned(sample.exposed[1])),
-            np.array([chance.sum() for chance in rows.chance]),
+            units.portion is not None,
+            weighted,
+            (treated - expected[0], control - expected[1]),
+            sample.binned(units.totals(residual)),
+            float(np.sum(units.totals(residual) ** 2)),
+            (treated, control),
+            np.array([units.count(own) for own in sample.exposed], np.float64),
+            np.sum(expected, axis=1),
             {name: _LagSums.of(sample, residual, values) for name, values in past.items()},
-            {} if learned else _group_sums(sample.units.features, residual),
+            {} if learned else balance_sums(rows),
         )
 
 
-def _group_sums(features: Features, residual: Floats) -> dict[str, Floats]:
-    categories = [name for name in features.columns if name in features.levels]
-    sums, powers = {}, (residual, residual**2, residual**4) if categories else ()
-    for name in categories:
-        known = ~np.isnan(features.columns[name])
-        level, size = features.columns[name][known].astype(np.intp), len(features.levels[name])
-        sums[name] = np.array([np.bincount(level, power[known], size) for power in powers]) * 1.0
-    return sums
-
-
 def assignment_checks(sums: AssignmentSums, auto: Variance, *, ordered: bool) -> list[Check]:
-    found = [] if sums.learned else [_shares(sums, auto), *_groups(sums)]
-    return [*found, _share_drift(sums, auto), _past(sums, auto)] if ordered else found
+    found = [] if sums.learned else [_shares(sums, auto), *covariate_balance(sums.balance, auto)]
+    if ordered:
+        found += [_share_drift(sums, auto), *([_past(sums, auto)] if sums.past else [])]
+    return found
+
+
+def unit_visits(sums: AssignmentSums, auto: Variance) -> list[Check]:
+    if sums.learned or not sums.by_unit:
+        return []
+    excess = np.array([sums.residuals[0], sums.row_residuals])
+    return [visits_by_arm(excess, sums.rows, np.sum(sums.arms, axis=1), auto)]
+
+
+def _unit_hint(auto: Variance) -> str:
+    hint = " If users keep their arm over many rows, name their column in unit (--unit)."
+    return "" if isinstance(auto, TwoWay) else hint
 
 
 def _shares(sums: AssignmentSums, auto: Variance) -> Check:
     expected, p = sums.expected, min(map(auto.test, sums.residuals))
     seen = expected + [residuals.sum() for residuals in sums.residuals]
     finding = (
-        f"{seen[0]:,.0f} rows are treated and {seen[1]:,.0f} are controls, where the stated "
+        f"{seen[0]:,.0f} {sums.noun} are treated and {seen[1]:,.0f} are controls, where the stated "
         f"propensity expects {expected[0]:,.0f} and {expected[1]:,.0f}."
     )
     finding = finding if p >= ALARM else f"The log contradicts the stated design. {finding}"
-    remedy = f"{MISSING_ARRIVALS}. If none is missing, {_DESIGNED_SHARE}"
+    remedy = f"{MISSING_ARRIVALS}. If none is missing, {_DESIGNED_SHARE}{_unit_hint(auto)}"
     return Check("assignment", p >= ALARM, finding, remedy, p)
 
 
 def even_arms(sums: AssignmentSums, auto: Variance) -> Check:
     """Where no propensity was stated, a learned one would explain away rows that were lost."""
     p, (treated, control) = auto.test(sums.arms[0] - sums.arms[1]), map(np.sum, sums.arms)
-    finding = f"{treated:,.0f} rows are treated and {control:,.0f} are controls."
+    finding = f"{treated:,.0f} {sums.noun} are treated and {control:,.0f} are controls."
     if p < ALARM:
         finding = f"The arms are of unequal size, and no propensity says why. {finding}"
     remedy = f"{MISSING_ARRIVALS}. If the split was meant to be unequal, {_DESIGNED_SHARE}"
+    remedy += _unit_hint(auto)
     return Check("assignment", p >= ALARM, finding, remedy, p)
-
-
-def _groups(sums: AssignmentSums) -> list[Check]:
-    """Whether rows of one level share their arm, as they do if a user keeps one coin."""
-    tests = []
-    for name, (total, squares, fourths) in sums.groups.items():
-        pairs = float(np.sum(total**2 - squares))
-        spread = np.sqrt(2 * positive(np.sum(squares**2 - fourths)))
-        excess = pairs / positive(squares.sum())
-        tests.append((pairs > GROUPING_Z * spread and excess > SLIGHT_GROUPING, excess, name))
-    if not tests:
-        return []
-    failed, excess, name = max(tests)
-    finding = "Rows that share a category's level were assigned independently, within chance."
-    if failed:
-        finding = (
-            f"Rows with the same {name!r} share their arm far more often than the stated "
-            "propensity allows."
-        )
-    remedy = (
-        "The interval takes each row to have its own coin, and is too narrow if they share one. "
-        "If each level had a chance of its own by design, give that as propensity. Otherwise give "
-        "direct_effect one row for each unit that was randomised. Do not do so for "
-        "long_run_effect, which needs every arrival."
-    )
-    return [Check("grouped_assignment", not failed, finding, remedy, float(excess))]
 
 
 def _share_drift(sums: AssignmentSums, auto: Variance) -> Check:
     """Whether the treatment's residual has a slow swing, as in a staged rollout."""
-    filled = auto.counts > 0
-    slow = cosines(sums.residuals[0][filled], auto.counts[filled])[:SLOW_COSINES]
+    time = auto.time if isinstance(auto, TwoWay) else auto
+    plain = Variance(time.counts, time.most_dof)
+    every = plain.cosines(auto.along_time(sums.row_residuals))
+    slow, later = every[:SLOW_COSINES], every[SLOW_COSINES:][:LATER_COSINES]
     explained = float(np.sum(slow**2) / positive(sums.squares))
-    statistic = explained * auto.counts.sum() / (CROSS_FITTING if sums.learned else 1)
-    p = float(special.chdtrc(max(len(slow), 1), statistic))
+    noise, dof = sums.squares / float(auto.counts.sum()), np.inf
+    if isinstance(auto, TwoWay):  # units that come and go in their own time swing the share too
+        noise = replace(auto, time=plain).own_power(sums.row_residuals, SLOW_COSINES)
+        dof = SLOW_COSINES * min(STRANDS, 1 / float(np.sum(auto.shares**2))) / 2
+    elif sums.weighted and len(later) and np.mean(later**2) > noise:  # copies may share a coin
+        noise, dof = float(np.mean(later**2)), len(later)
+    ratio = np.mean(slow**2) / positive(noise) / (CROSS_FITTING if sums.learned else 1)
+    p = float(special.fdtrc(max(len(slow), 1), min(dof, 1e9), ratio))
     failed = p < ALARM / 10 and explained > SLIGHT_CORRELATION**2
     finding = "The treated share follows the propensities from the start of the log to its end."
     if failed:
@@ -180,16 +190,16 @@ def _share_drift(sums: AssignmentSums, auto: Variance) -> Check:
 
 
 def _past(sums: AssignmentSums, auto: Variance) -> Check:
-    tests = []
+    # Among few units, the others lean a little to the arm that a row's own unit did not get.
+    tests, few = [], np.sum(auto.shares**2) if isinstance(auto, TwoWay) else 0
+    slight = SLIGHT_CORRELATION + 2 * few
     for name, lag in sums.past.items():
         rows, total, squares = lag.moments
         mean = total / max(rows, 1)
         products = lag.products - mean * lag.residuals
         scale = np.sqrt(positive(sums.squares * (squares - total * mean)))
         correlation = float(products.sum() / scale)
-        failed = (
-            auto.test(products) * len(sums.past) < ALARM and abs(correlation) > SLIGHT_CORRELATION
-        )
+        failed = auto.test(products) * len(sums.past) < ALARM and abs(correlation) > slight
         tests.append((failed, abs(correlation), correlation, name))
     failed, _, correlation, name = max(tests)
     finding = "Given the logged columns, the previous row does not predict the treatment."
@@ -199,8 +209,9 @@ def _past(sums: AssignmentSums, auto: Variance) -> Check:
             f"{correlation:.2f} with the previous row's {name}."
         )
     remedy = (
-        "Something unlogged may drive both treatment and outcome. Add what the assignment rule "
-        "looks at to state. If treatment came in blocks, give their design to global_effect or "
-        "long_run_effect."
+        "If users keep their arm over many rows, name their column in unit (--unit). If treatment "
+        "came in blocks, give their design to global_effect or long_run_effect. Otherwise "
+        "something unlogged may drive both treatment and outcome: add what the assignment rule "
+        "looks at to state."
     )
     return Check("past_dependence", not failed, finding, remedy, correlation)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dml4ssi.arrays import Floats
+from dml4ssi.arrays import Floats, positive
 from dml4ssi.checks import ALARM
 from dml4ssi.design.experiment import Experiment
 from dml4ssi.design.spans import DAY
@@ -14,7 +14,7 @@ from dml4ssi.inference.variance import Variance
 from dml4ssi.learn.sample import Predictions
 from dml4ssi.log import CONTROL, TREATED
 
-MOST_COVARIATES = 20
+MOST_COVARIATES, MOST_LEVELS = 100, 8  # that are tested; the levels are each category's first
 ROWS_ALARM = 2 * ALARM  # a single test, where the covariates have one each
 FEWEST_DAYS = 3  # to learn each hour's usual number of rows from
 
@@ -25,24 +25,29 @@ class BalanceSums:
 
     effect: Floats  # by bin: the treated arm's weight less the control's, times the covariate
     weight: Floats  # by bin: that difference alone, where the covariate has a value
-    total: Floats
-    present: Floats
+    total: float
+    present: float
 
 
 def balance_sums(rows: Predictions) -> dict[str, BalanceSums]:
-    units, weight, sums = rows.sample.units, rows.weight(0) - rows.weight(1), {}
-    for name in units.features.numeric(units.roles.covariates)[:MOST_COVARIATES]:
-        values = units.features.columns[name]
-        present, known = ~np.isnan(values), np.nan_to_num(values)
-        terms = (weight * known, weight * present, known, present)
-        sums[name] = BalanceSums(*map(rows.sample.binned, terms))
+    units, binned, sums = rows.sample.units, rows.sample.binned, {}
+    weight = units.totals(rows.weight(0) - rows.weight(1))
+    everywhere, size = binned(weight), float(units.size.sum())
+    for covariate in units.roles.covariates[:MOST_COVARIATES]:
+        for name, values in units.features.as_numbers([covariate], MOST_LEVELS).items():
+            where, present = everywhere, size
+            if (gaps := np.isnan(values)).any():
+                values, where = np.nan_to_num(values), binned(weight * ~gaps)
+                present = float(units.size[~gaps].sum())
+            total = float(units.totals(values).sum())
+            sums[name] = BalanceSums(binned(weight * values), where, total, present)
     return sums
 
 
 def covariate_balance(covariates: Mapping[str, BalanceSums], auto: Variance) -> list[Check]:
     p = {}
     for name, sums in covariates.items():
-        excess = sums.effect - sums.weight * sums.total.sum() / max(sums.present.sum(), 1)
+        excess = sums.effect - sums.weight * sums.total / positive(sums.present)
         varies = np.abs(excess).max() > 1e-9 * np.abs(sums.effect).max()
         p[name] = auto.test(excess) if varies else 1
     if not p:
@@ -53,8 +58,9 @@ def covariate_balance(covariates: Mapping[str, BalanceSums], auto: Variance) -> 
     if adjusted < ALARM:
         finding = f"Covariate {name!r} differs by arm more than chance allows (p = {adjusted:.2g})."
     remedy = (
-        "Adjusting for something that the treatment moves removes part of the effect. Give it as "
-        "state instead."
+        "Adjusting for something that the treatment moves removes part of the effect. If it was "
+        "measured after the treatment, leave it out. If it is shared, give it as state. If "
+        "users keep their arm over many rows, name their column in unit."
     )
     return [Check("covariate_balance", adjusted >= ALARM, finding, remedy, adjusted)]
 

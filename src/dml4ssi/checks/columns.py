@@ -16,7 +16,7 @@ def column_warnings(log: Log, used: Units, rows: int) -> list[str]:
         for name, count in log.missing.items()
     ] + [
         f"Covariate {name!r} looks like an identifier, with a different label in nearly every "
-        "row, and was left out."
+        "row, and was left out. If it names users who keep their arm, give it as unit (--unit)."
         for name in log.identifiers
     ]
     for name in used.features.numeric(used.roles.covariates):

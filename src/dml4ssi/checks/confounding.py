@@ -19,6 +19,7 @@ from dml4ssi.learn.default.boosted import Boosted
 from dml4ssi.learn.folds import Folds
 from dml4ssi.learn.nuisances import Model, Nuisances
 from dml4ssi.learn.sample import Sample
+from dml4ssi.learn.training import training_rows
 from dml4ssi.log import Parts
 
 ROWS = 50_000  # scored again with the simpler models
@@ -85,6 +86,7 @@ def _with_models(nuisances: Nuisances, change: Callable[[Boosted], Boosted]) -> 
 
 
 def _moves(full: Nuisances, simple: Nuisances, folds: Folds, sample: Sample) -> Floats:
-    sample = sample.take(folds.sampled(sample.rank, ROWS))
+    usual = float(sample.units.size.mean()) if len(sample) else 1.0
+    sample = sample.take(training_rows(sample, folds.share(ROWS), folds.seed, usual))
     with_them, without = (doubly_robust(models.predict(sample)) for models in (full, simple))
     return with_them[0] - with_them[1] - without[0] + without[1]

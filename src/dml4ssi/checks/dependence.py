@@ -5,26 +5,44 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import special
 
-from dml4ssi.arrays import Floats, positive
+from dml4ssi.arrays import Floats, Ints, positive
 from dml4ssi.checks import ALARM
+from dml4ssi.errors import InputError
 from dml4ssi.inference.result import Check, Result
 from dml4ssi.inference.spectrum import independent_stretches
+from dml4ssi.inference.two_way import TwoWay
 from dml4ssi.inference.variance import FEWEST_DOF, Variance
+from dml4ssi.log import Roles
 
 FEWEST_STRETCHES = 12  # independent ones; with fewer the interval under-covers
+FEWEST_PERIODS = 6  # of a weighted summary, as of a switchback
+SLOW = 8  # cosines, which hold the memories that are too long
 WANDERING_COSINES = 12  # those after the first, against which a trend is judged
 SLIGHT_DRIFT = 0.3  # standard deviations; less does no harm, however sure it is
 MOST_NARROWER = 1.5  # times than the automatic standard error
 
 
+def require_periods(counts: Ints, roles: Roles) -> None:
+    """Refuse a summary with too few periods to show how they vary."""
+    if (periods := np.count_nonzero(counts)) < FEWEST_PERIODS:
+        raise InputError(
+            f"The weighted rows fall in {periods} periods of {roles.time!r}, too few to show how "
+            "the effect varies. Use shorter periods. If the rows that they stand for do not depend "
+            'on each other, direct_effect takes variance="iid" (--variance iid).'
+        )
+
+
 def memory(scores: Floats, auto: Variance) -> Check:
     """Whether the log is long against the memory of the state, and of the scores' binned sums."""
     series = {f"the state {name!r}": values for name, values in auto.state_cosines.items()}
-    series["the scores"] = auto.cosines(scores)
-    rows = int(auto.counts.sum())
+    own = auto.cosines(scores)
+    # A user who stays for weeks is a slow part of the scores too, but one that is allowed for.
+    if not isinstance(auto, TwoWay) or np.mean(own[:SLOW] ** 2) > 2 * auto.own_power(scores, SLOW):
+        series["the scores"] = own
+    rows = round(float(auto.counts.sum()))
     stretches = {name: independent_stretches(values) for name, values in series.items()}
-    name = min(stretches, key=lambda key: stretches[key])
-    fewest = stretches[name]
+    name = min(stretches, key=lambda key: stretches[key], default="")
+    fewest = stretches.get(name, np.inf)
     finding = "Nothing logged has a memory that is long against the log."
     if np.isfinite(fewest):
         finding = (

@@ -15,6 +15,7 @@ from dml4ssi.inference.variance import chi_square
 SUSPECT, SUSPECT_ALARM = 0.05, 0.02
 SLIGHT = 0.5  # standard errors of bias, at which a 95% interval still covers 92%
 EDGE, MOST_EDGE_ROWS = 0.01, 1000  # the log's most extreme states, as a share and in rows
+MOST_RETURNS = 0.15  # of rows; in a simulated fleet this many cost up to half a standard error
 MOST_EDGE_SHARE = 0.1  # of a launch's time
 MOST_WEIGHT_SPREAD = 8.0  # the mean of ω²: the log has to be worth an eighth of its rows
 
@@ -97,3 +98,20 @@ def state_sufficient(pools: Sequence[History], rows: int, std_error: float) -> C
     )
     passed = not carried and outcome >= ALARM
     return Check("state_sufficient", passed, finding, remedy, float(min(p.min(), outcome)))
+
+
+def returning_units(soon: float) -> Check:
+    """`soon` is the share of rows, beyond chance, whose unit came within the state's memory.
+
+    Users who come back days later, and stores that are there all the time, do no harm.
+    """
+    finding = (
+        f"{max(soon, 0):.0%} of rows, beyond chance, are quick returns: their unit was there "
+        "within the state's memory."
+    )
+    remedy = (
+        "Who is about, and what they have just taken, is then a part of the state that the log "
+        "lacks, and the estimate may be biased. Give one row for each session, with the state at "
+        "its start, or use global_effect on a switchback."
+    )
+    return Check("returning_units", soon <= MOST_RETURNS, finding, remedy, soon)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dml4ssi.arrays import Floats, Ints, positive
+from dml4ssi.arrays import Floats, Ints, Mask, positive
 from dml4ssi.checks import FEWER_ROWS
 from dml4ssi.inference.result import Check
 from dml4ssi.learn.sample import Predictions
@@ -25,6 +25,7 @@ class NuisanceSums:
     """The models' errors, and for each of (treated, control) the weights and the outcomes."""
 
     rows: int
+    copies: int  # the rows that they stand for
     outcome_error: float
     propensity_error: float
     learned: bool
@@ -39,20 +40,34 @@ class NuisanceSums:
     def of(rows: Predictions) -> "NuisanceSums":
         y, arm, exposed, e = rows.sample.y, rows.sample.units.arm, rows.sample.exposed, rows.chance
         place = np.minimum(e[0] * OVERLAP_BINS, OVERLAP_BINS - 1).astype(np.intp)
-        weights = (1 / chance[own] for own, chance in zip(exposed, e, strict=True))
-        outcomes = (y[arm == code] for code in (TREATED, CONTROL))
+        units = rows.sample.units
+        worth = units.size if not units.counted else np.broadcast_to(1.0, len(y))
+        weights = (worth[own] / chance[own] for own, chance in zip(exposed, e, strict=True))
+        size = None if units.weight is None else units.weight / units.weight.mean()
+        outcomes = (_moments(y, size, arm == code) for code in (TREATED, CONTROL))
         return NuisanceSums(
             len(y),
-            float(np.sum((y - rows.fitted)[arm <= TREATED] ** 2)),
-            float(np.sum((exposed[0] - e[0]) ** 2)),
+            units.count(),
+            float(np.sum(((y - rows.fitted) ** 2 * (1 if size is None else size))[arm <= TREATED])),
+            float(np.sum((exposed[0] - e[0]) ** 2 * (1 if size is None else size))),
             rows.sample.chance is None,
             rows.clipped,
             rows.extreme,
             bool(np.any((y != 0) & (y != 1))),
             tuple(np.array([w.sum(), np.sum(w**2)]) for w in weights),
-            tuple([(len(own), own.mean(), own.var())] if len(own) else [] for own in outcomes),
+            tuple(outcomes),
             tuple(np.bincount(place[own], minlength=OVERLAP_BINS) for own in exposed),
         )
+
+
+def _moments(y: Floats, size: Floats | None, own: Mask) -> list[Moments]:
+    if not own.any():
+        return []
+    y, size = y[own], None if size is None else size[own]
+    mean = np.average(y, weights=size)
+    return [
+        (len(y) if size is None else size.sum(), mean, np.average((y - mean) ** 2, weights=size))
+    ]
 
 
 def pooled(parts: Sequence[Moments]) -> Moments:
@@ -103,7 +118,10 @@ def _sample_size(sums: NuisanceSums) -> Check:
     )
     passed = min(effective) >= FEWEST_EFFECTIVE_ROWS
     if not sums.not_binary:
-        events = [n * min(mean, 1 - mean) for n, mean, _ in map(pooled, sums.outcomes)]
+        events = [
+            n * sums.copies / sums.rows * min(mean, 1 - mean)
+            for n, mean, _ in map(pooled, sums.outcomes)
+        ]
         finding += f" The rarer outcome occurs {events[0]:,.0f} and {events[1]:,.0f} times in them."
         passed = passed and min(events) >= FEWEST_EVENTS
     remedy = (

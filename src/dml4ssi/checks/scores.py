@@ -37,7 +37,7 @@ def dominance(sums: ScoreSums) -> Check:
         share < min(MOST_SHARE + 20 / sums.rows, 0.9),
         f"The {DOMINANT_ROWS} most extreme rows carry {share:.0%} of the scores' variation.",
         "When a few rows dominate, the interval cannot be trusted. Look for errors among the "
-        "largest of result.scores, or log more. Capping a long-tailed outcome also works, but the "
-        "effect is then on the capped outcome.",
+        "largest of result.scores, or log more. cap (--cap) also works for a long-tailed outcome, "
+        "but the effect is then on the capped outcome.",
         share,
     )

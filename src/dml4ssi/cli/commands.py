@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import dml4ssi as ssi
+from dml4ssi.cli.flags import split
 from dml4ssi.effects import DESIGN_FLAGS, Effect
-from dml4ssi.errors import InputError
+from dml4ssi.errors import InputError, UnknownArm
 from dml4ssi.report.labels import printable
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ def estimate(
     if "carryover" in flags or flags.keys() & {*_DESIGN, "alternating"}:
         flags["design"] = _design(flags)
     _require_folder(report)
-    found = getattr(ssi, effect.function)(file, **_singular(flags))
+    found = _with_arms(getattr(ssi, effect.function), file, _singular(flags))
     results = [found] if isinstance(found, ssi.Result) else list(found)
     if report is not None:
         found.report(report)
@@ -34,6 +35,22 @@ def estimate(
         label = f"{result.outcome}, {result.estimator}: " if len(results) > 1 else ""
         for warning in result.warnings:
             _warn(label + warning)
+
+
+def _with_arms(function: Any, file: Any, flags: dict[str, Any]) -> Any:
+    """--treated b,c is one arm if the log has that label, and otherwise two."""
+    given, chances = flags.get("treated", []), flags.get("propensity")
+    given = [given] if isinstance(given, str) else given
+    listed = [arm for text in given for arm in split(text)]
+    if len(listed) <= len(given):
+        return function(file, **flags)
+    if not (isinstance(chances, tuple) and len(chances) == len(listed) + 1):
+        try:
+            return function(file, **flags)
+        except UnknownArm as error:
+            if file == "-":  # which cannot be read twice
+                raise InputError(f"{error} Give --treated once for each arm.") from error
+    return function(file, **{**flags, "treated": listed})
 
 
 def randomization_test(file: Any, json: bool = False, **flags: Any) -> None:
@@ -91,9 +108,9 @@ def reproduce(out: str, **flags: Any) -> None:
 
 def _singular(flags: dict[str, Any]) -> dict[str, Any]:
     """Where a keyword takes one value or several, one value stands alone."""
-    if "propensity" in flags:
-        flags["propensity"] = tuple(map(_number_or_text, flags["propensity"]))
-    for name in ("outcome", "estimator", "propensity"):
+    for name in flags.keys() & {"propensity", "cap"}:
+        flags[name] = tuple(map(_number_or_text, flags[name]))
+    for name in ("outcome", "estimator", "propensity", "cap", "treated"):
         if len(flags.get(name, ())) == 1:
             flags[name] = flags[name][0]
     return flags

@@ -19,8 +19,10 @@ _FLAGS: dict[str, tuple[Any, str, str]] = {
     "covariates": (list[str], COLUMNS, "What describes a unit before its treatment."),
     "time": (str, COLUMNS, "The order of arrival. By default, the file's order."),
     "market": (str, COLUMNS, "Separate series, such as cities."),
-    "segment": (str, COLUMNS, "Also give the effect for each label of this column."),
-    "treated": (str, COLUMNS, "The treated arm's label."),
+    "unit": (str, COLUMNS, "The user or store, where one has several rows."),
+    "weights": (str, COLUMNS, "How many rows each row stands for."),
+    "segment": (str, COLUMNS, "Also give the effect for each label or range of this column."),
+    "treated": (list[str], COLUMNS, "The treated arm's label; several give adjusted p-values."),
     "control": (str, COLUMNS, "The control arm's label, where there are more than two arms."),
     "drop_missing": (bool, COLUMNS, "Drop and count rows with no outcome, treatment or time."),
     "propensity": (list[str], DESIGN, "The known chance of treatment: a number or a column."),
@@ -41,9 +43,11 @@ _FLAGS: dict[str, tuple[Any, str, str]] = {
     "effect": (float, DESIGN, "The effect to detect, in the outcome's unit."),
     "power": (float, DESIGN, "The power to aim for. Default 0.8."),
     "estimator": (list[str], METHOD, "dml (default), a baseline such as switchback-ht, or all."),
-    "metric": (str, METHOD, "mean (default), total, count or ratio."),
+    "metric": (str, METHOD, "mean (default), total, count, ratio or quantile."),
     "per": (str, METHOD, "The unit of time of a total or a count. Default 1h."),
     "denominator": (str, METHOD, "A ratio's denominator. By default, the number of rows."),
+    "quantile": (float, METHOD, "With --metric quantile: 0.5 for the median."),
+    "cap": (list[str], METHOD, "Cap the outcome at this quantile, or at two: 0.01,0.99."),
     "history": (bool, METHOD, "Adjust for earlier outcomes. Default: with --state."),
     "shared_shocks": (bool, METHOD, "Use other markets' residuals. Default: if coins differ."),
     "carryovers": (list[str], METHOD, "Print the estimate at each of these carryovers."),
@@ -80,8 +84,8 @@ _FLAGS: dict[str, tuple[Any, str, str]] = {
 _NEGATABLE = ("history", "shared_shocks", "propensity_sees_state")
 _ARGUMENTS = {
     "file": "A log: a file, a folder, a pattern, or - for standard input.",
-    "world": "paper-direct, paper-switchback, rental, queue, recommender, marketplace, fleet or "
-    "dispatch.",
+    "world": "paper-direct, paper-switchback, rental, queue, recommender, marketplace, visits, "
+    "fleet or dispatch.",
 }
 
 
@@ -120,11 +124,12 @@ def _keywords(given: Mapping[str, Any]) -> dict[str, Any]:
     for name, value in keywords.items():
         if name == "file":
             keywords[name] = value[0] if len(value) == 1 else value
-        elif isinstance(value, list):
-            keywords[name] = [item.strip() for text in value for item in _split(text)]
+        elif isinstance(value, list) and name != "treated":  # an arm's label may hold a comma
+            keywords[name] = [item for text in value for item in split(text)]
     return keywords
 
 
-def _split(text: str) -> list[str]:
+def split(text: str) -> list[str]:
     """Names between commas. Double quotes keep a comma inside a name."""
-    return [item for item in next(csv.reader([text], skipinitialspace=True), []) if item.strip()]
+    items = next(csv.reader([text], skipinitialspace=True), [])
+    return [item.strip() for item in items if item.strip()]

@@ -21,7 +21,8 @@ _LOG = "covariates time market drop_missing seed"
 _ARMS = "treated control"
 _FILES = "encoding separator decimal date_order time_zone sheet"
 _INTERVAL = "folds gap variance lags batch_exponent level"
-_EFFECT = f"state end {_LOG} {_ARMS} estimator {_INTERVAL} {_FILES} json report"
+_METRIC = "metric per denominator quantile cap"
+_EFFECT = f"outcome state end {_LOG} {_ARMS} {_METRIC} estimator {_INTERVAL} {_FILES} json report"
 _RUN = "seed workers cluster"
 
 Command = tuple[Callable[..., None], str, str]  # what runs, its required flags, and the others
@@ -29,8 +30,8 @@ Command = tuple[Callable[..., None], str, str]  # what runs, its required flags,
 
 def _estimating(effect: effects.Effect) -> Command:
     run = partial(commands.estimate, effect)
-    run.__doc__, outcome = effect.summary, "" if "outcome" in effect.required else "outcome"
-    return run, f"file {effect.required}", f"{outcome} {_EFFECT} {effect.flags}"
+    run.__doc__ = effect.summary
+    return run, f"file {effect.required}", f"{_EFFECT} {effect.flags}"
 
 
 COMMANDS: dict[str, Command] = {
@@ -44,7 +45,7 @@ COMMANDS: dict[str, Command] = {
         commands.plan,
         "file carryover",
         f"outcome state end {_LOG} blocks durations effect power probability "
-        f"{effects.SWITCHBACK_FLAGS} level trials workers cluster {_FILES} json",
+        f"{effects.SWITCHBACK_FLAGS} {_METRIC} level trials workers cluster {_FILES} json",
     ),
     "schedule": (
         commands.schedule,

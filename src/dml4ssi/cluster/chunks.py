@@ -10,7 +10,9 @@ import polars as pl
 from dml4ssi.arrays import Floats, Ints
 from dml4ssi.errors import InputError
 from dml4ssi.log import Log, Roles
-from dml4ssi.log.build import Vocabulary, build_log, distinct_labels, is_identifier
+from dml4ssi.log.build import build_log, read_weights
+from dml4ssi.log.labels import Vocabulary, distinct_labels, is_identifier, is_measure
+from dml4ssi.log.weights import weight_totals
 from dml4ssi.read.files import File, find_files, is_path, partition_values
 from dml4ssi.read.formats.columnar import AS_NAMED, count_rows
 from dml4ssi.read.formats.detect import blaming
@@ -73,6 +75,8 @@ class Inventory:
     arms: pl.Series
     labels: Mapping[str, tuple[pl.Series, int]]  # of each text feature, with its count of values
     identifiers: frozenset[str]
+    weights: Floats
+    numeric_segment: bool
 
 
 def take_inventory(roles: Roles, reading: Reading, drop_missing: bool, chunk: Chunk) -> Inventory:
@@ -80,21 +84,24 @@ def take_inventory(roles: Roles, reading: Reading, drop_missing: bool, chunk: Ch
         table = chunk.read(roles.columns, reading)
         bare = replace(roles, state=(), covariates=(), exogenous=())
         log = build_log(table, bare, drop_missing, stable=True)
+        numeric = roles.segment is not None and is_measure(table, roles.segment)
         features = {name: columns.feature(table, name) for name in roles.features}
     except InputError as error:
         after = f", counting from its row {chunk.offset + 1:,}" if chunk.offset else ""
-        raise InputError(f"In {str(chunk.path)!r}{after}: {error}") from error
+        raise type(error)(f"In {str(chunk.path)!r}{after}: {error}") from error
     times = np.sort(chunk.clock(table, roles.time)[0])
     text = {name: column for name, column in features.items() if column.dtype == pl.String}
     labels = {name: (column.unique().drop_nulls(), column.count()) for name, column in text.items()}
     many = {name: (len(seen), count) for name, (seen, count) in labels.items()}
     return Inventory(
-        log.take(np.zeros(1, np.intp)),
+        log.head,
         times[np.linspace(0, len(times) - 1, TIME_SAMPLES).astype(int)],
         chunk.rows - len(times),
         columns.labels(table, str(roles.treatment)).unique(),
         {name: (seen.head(MAX_CATEGORIES + 1), count) for name, (seen, count) in labels.items()},
         frozenset(name for name, n in many.items() if n[0] > MAX_CATEGORIES and is_identifier(*n)),
+        weight_totals(read_weights(table, roles.weights)[0] if roles.weights else np.zeros(0)),
+        numeric,
     )
 
 
@@ -116,5 +123,10 @@ def join_vocabulary(found: Sequence[Inventory], roles: Roles) -> Vocabulary:
     markets = pl.Series([label for one in found for label in one.head.markets], dtype=pl.String)
     segments = pl.Series([label for one in found for label in one.head.segments], dtype=pl.String)
     places = distinct_labels(markets, str(roles.market), MAX_CATEGORIES)
-    groups = distinct_labels(segments, str(roles.segment), MAX_SEGMENTS)
-    return Vocabulary(levels, places, groups, tuple(identifiers))
+    many = segments.n_unique() > MAX_SEGMENTS or any(one.head.measure is not None for one in found)
+    ranged = many and all(one.numeric_segment for one in found)
+    if many and not ranged and segments.n_unique() <= MAX_SEGMENTS:
+        raise InputError(f"Column {roles.segment!r} holds numbers in one file and text in another.")
+    groups = () if ranged else distinct_labels(segments, str(roles.segment), MAX_SEGMENTS)
+    weights = np.sum([one.weights for one in found], axis=0)
+    return Vocabulary(levels, places, groups, tuple(identifiers), ranged, weights)

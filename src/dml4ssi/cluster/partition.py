@@ -16,7 +16,8 @@ from dml4ssi.cluster.client import submit
 from dml4ssi.cluster.remote import Remote
 from dml4ssi.errors import InputError
 from dml4ssi.log import Log, Roles
-from dml4ssi.log.build import Vocabulary, build_log
+from dml4ssi.log.build import build_log
+from dml4ssi.log.labels import Vocabulary
 from dml4ssi.read.table import Reading, Source, Table
 
 MOST_ROWS, MOST_VALUES = 500_000, 8_000_000  # in one part
@@ -77,7 +78,8 @@ def partition(
     sizes, heads = zip(*logs.collect(_size_and_head), strict=True)
     earlier = np.cumsum(sizes, axis=0) - sizes
     missing = sum((Counter(one.head.missing) for one in found), Counter[str]())
-    head = replace(heads[0], missing=dict(missing))
+    others = sum((Counter(one.head.others) for one in found), Counter[str]())
+    head = replace(heads[0], missing=dict(missing), others=dict(sorted(others.items())))
     place = partial(_place, sum(one.timeless for one in found))
     return logs.derive(place, earlier.tolist()), head, int(np.sum(sizes))
 
@@ -107,7 +109,7 @@ def _assemble(
 
 
 def _size_and_head(log: Log) -> tuple[Ints, Log]:
-    return np.bincount(log.market, minlength=len(log.markets)), log.take(np.zeros(1, np.intp))
+    return np.bincount(log.market, minlength=len(log.markets)), log.head
 
 
 def _place(unplaced: int, log: Log, earlier: list[int]) -> Log:

@@ -3,12 +3,14 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import getitem
 from typing import Any, TypeVar
 
-from dml4ssi.cluster.client import run_tasks
+from dml4ssi.cluster.client import run_tasks, submit
 from dml4ssi.progress import advance
 
 U = TypeVar("U")
+MOST_HANDS = 32  # of a regrouping, which takes a task for each hand of each part
 
 Step = tuple[Callable[..., Any], Sequence[Any] | None]
 
@@ -31,6 +33,16 @@ class Remote:
             found[index] = result
             advance("Partitions in this pass", 1, len(self.sources))
         return [found[index] for index in sorted(found)]
+
+    def first(self, summary: Callable[[Any], U]) -> U:
+        return replace(self, sources=self.sources[:1]).collect(summary)[0]
+
+    def regroup(self, deal: Callable[[Any, int], Sequence[U]]) -> "Remote":
+        hands = min(len(self.sources), MOST_HANDS)
+        work = partial(_work, self.derive(deal, [hands] * len(self.sources)).steps)
+        dealt = submit(self.client, work, list(enumerate(self.sources)))
+        gathered = [[self.client.submit(getitem, one, i) for one in dealt] for i in range(hands)]
+        return Remote(self.client, gathered)
 
 
 def _work(steps: Sequence[Step], index: int, value: Any) -> Any:

@@ -6,12 +6,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from dml4ssi.arrays import Ints, Mask
+from dml4ssi.arrays import Ints
 from dml4ssi.design.blocks import Blocks, positions, without_gaps
 from dml4ssi.design.spans import DAY, HOUR, MINUTE, SECOND, Span
 from dml4ssi.errors import InputError
 from dml4ssi.log import UNKNOWN, Log
-from dml4ssi.log.order import by_market
+from dml4ssi.log.order import by_market, changes
 from dml4ssi.records import RowWise
 
 MOST_BLOCKS = 20_000_000
@@ -40,15 +40,6 @@ class Runs(RowWise):
     def switches(self) -> Ints:
         """The runs whose arm differs from that of the run before."""
         return np.flatnonzero(changes(self.arm) & ~changes(self.market))
-
-
-def changes(*columns: Ints) -> Mask:
-    """True at the first row, and wherever any column differs from the row before."""
-    changed = np.zeros(len(columns[0]), bool)
-    changed[:1] = True
-    for column in columns:
-        changed[1:] |= column[1:] != column[:-1]
-    return changed
 
 
 def runs_of(log: Log, clock: bool) -> Runs:
@@ -158,11 +149,11 @@ def marks_starts(runs: Runs) -> bool:
     )
 
 
-def labelled_blocks(runs: Runs, clock: bool, flags: bool) -> Blocks:
+def labelled_blocks(runs: Runs, clock: bool, flags: bool, period: int) -> Blocks:
     """Blocks that start where the label changes, or with `flags` at every row labelled true.
 
     In clock time the labels do not say where between two rows a block ended, so that time is
-    given an unknown arm.
+    given an unknown arm. Each row covers a `period`.
     """
     opens = changes(runs.market, runs.label)
     if flags:
@@ -173,7 +164,7 @@ def labelled_blocks(runs: Runs, clock: bool, flags: bool) -> Blocks:
         last = np.where(runs.label == 1, first, runs.last)
     else:
         first, last = runs.first, runs.last
-    market, start, end = runs.market[opens], first[opens], last[np.roll(opens, -1)] + 1
+    market, start, end = runs.market[opens], first[opens], last[np.roll(opens, -1)] + period
     end[:-1] = np.where(market[1:] == market[:-1], np.minimum(end[:-1], start[1:]), end[:-1])
     return without_gaps(market, start, end, np.full(len(start), UNKNOWN, np.int8), clock)
 

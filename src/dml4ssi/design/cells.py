@@ -1,7 +1,8 @@
 """Cutting a switchback's time into cells, for totals and their ratios.
 
 When the treatment changes how many rows there are, rows cannot be the units. Time can: it is cut
-wherever a window's exposure may change, and each piece carries the total of the rows in it.
+wherever a window's exposure may change, and each piece carries the total of the rows in it. A
+stretch that one row covers is never cut: its window starts a carryover before the stretch does.
 """
 
 from collections.abc import Mapping, Sequence
@@ -10,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from dml4ssi.arrays import Floats, Ints, positive
+from dml4ssi.arrays import Floats, Ints, Mask, positive
 from dml4ssi.design.blocks import Blocks, positions
 from dml4ssi.design.experiment import Experiment
 from dml4ssi.design.spans import Span
@@ -18,6 +19,9 @@ from dml4ssi.log import Features, Log, Parts
 from dml4ssi.log.parts import Grouped, by_group, every_group
 from dml4ssi.log.units import COUNT, Cells
 from dml4ssi.records import add_up
+
+FULL = 0.8  # the share of the periods that have a row, in a table of periods and not of events
+MOST_PERIODS = 30  # in a block; shorter ones are taken for the rounding of events' times
 
 
 @dataclass(frozen=True)
@@ -27,14 +31,25 @@ class _CellSums:
     outcomes: Mapping[str, Grouped]  # with the number of rows under COUNT
     state: Mapping[str, tuple[Grouped, Grouped]]  # the sum, and the rows that have a value
     offset: Grouped
+    blanks: Mapping[str, Grouped]  # rows without each outcome
 
 
 def cut_into_cells(
-    logs: Parts[Log], head: Log, experiment: Experiment, carryovers: Sequence[Span], per: int
+    logs: Parts[Log],
+    head: Log,
+    experiment: Experiment,
+    carryovers: Sequence[Span],
+    per: int,
+    period: int,
 ) -> tuple[Cells, dict[str, Cells]]:
-    """Cells with the totals of all rows, and of each segment's. Durations are in units of `per`."""
+    """Cells with the totals of all rows, and of each segment's. Durations are in units of `per`.
+
+    Each row covers a `period`.
+    """
     blocks, segments = experiment.blocks, max(len(head.segments), 1)
-    market, start, end = _edges(experiment, carryovers)
+    market, start, end = _edges(experiment, carryovers, period)
+    if period * MOST_PERIODS >= experiment.typical:
+        market, start, end = _trimmed(logs, market, start, end, period)
     sums = add_up(logs.collect(partial(_cell_sums, blocks, blocks.key(market, start))))
 
     def total(grouped: Grouped, segment: int | None = None) -> Floats:
@@ -42,6 +57,8 @@ def cut_into_cells(
         return table.sum(axis=1) if segment is None else table[:, segment]
 
     rows, length = total(sums.outcomes[COUNT]), (end - start) / per
+    room = np.ceil((end - start) / period) * segments
+    one_each = np.all(rows <= room) and rows.sum() > FULL * room.sum() / segments
     rate = np.bincount(market, rows) / positive(np.bincount(market, length))
     usual = length * np.maximum(rate, 1e-9)[market]
     state = {
@@ -63,6 +80,8 @@ def cut_into_cells(
 
     def filled(segment: int | None) -> Cells:
         outcomes = {name: total(values, segment) / usual for name, values in sums.outcomes.items()}
+        for name, blanks in sums.blanks.items() if one_each else ():  # a whole period is missing
+            outcomes[name] = np.where(total(blanks, segment) > 0, np.nan, outcomes[name])
         return replace(cells, outcomes=outcomes).take(np.argsort(start, kind="stable"))
 
     return filled(None), {label: filled(code) for code, label in enumerate(head.segments)}
@@ -72,18 +91,26 @@ def _cell_sums(blocks: Blocks, keys: Ints, log: Log) -> _CellSums:
     log = log.take(blocks.find(log.market, positions(log, True)) >= 0)
     cell = np.searchsorted(keys, blocks.key(log.market, positions(log, True)), "right") - 1
     group = cell if log.segment is None else cell * len(log.segments) + log.segment
-    total, state = partial(by_group, group), log.features.as_numbers(log.roles.state)
+    ones, state = np.ones(len(log)), log.features.as_numbers(log.roles.state)
+
+    def total(values: Floats | Mask) -> Grouped:
+        return by_group(group, log.totals(1.0 * values))
+
     return _CellSums(
-        {**{name: total(np.nan_to_num(y)) for name, y in log.outcomes.items()}, COUNT: total()},
+        {name: total(np.nan_to_num(y)) for name, y in {**log.outcomes, COUNT: ones}.items()},
         {name: (total(np.nan_to_num(h)), total(~np.isnan(h))) for name, h in state.items()},
-        total(np.zeros(len(log)) if log.offset is None else log.offset),
+        total(ones * (0 if log.offset is None else log.offset)),
+        {name: total(np.isnan(y)) for name, y in log.outcomes.items()},
     )
 
 
-def _edges(experiment: Experiment, carryovers: Sequence[Span]) -> tuple[Ints, Ints, Ints]:
+def _edges(
+    experiment: Experiment, carryovers: Sequence[Span], period: int
+) -> tuple[Ints, Ints, Ints]:
     """Market, start and end of each cell, from the log's first block with rows to its last."""
     blocks, filled = experiment.blocks, experiment.rows > 0
-    shifts = np.array([0, *(carryover.size for carryover in carryovers)])
+    shifts = np.array([0, *(-(-carryover.size // period) * period for carryover in carryovers)])
+    shifts = shifts[:1] if 2 * period > experiment.typical else shifts
     market, start = np.repeat(blocks.market, len(shifts)), (blocks.start[:, None] + shifts).ravel()
     block = blocks.find(market, start)
     inside = (block >= 0) & (blocks.end[block] > blocks.start[filled].min())
@@ -92,6 +119,18 @@ def _edges(experiment: Experiment, carryovers: Sequence[Span]) -> tuple[Ints, In
     market, start, block = (values[inside][first] for values in (market, start, block))
     end = np.where(np.roll(block, -1) == block, np.roll(start, -1), blocks.end[block])
     return market, start, end
+
+
+def _trimmed(
+    logs: Parts[Log], market: Ints, start: Ints, end: Ints, period: int
+) -> tuple[Ints, Ints, Ints]:
+    """The cells without the periods before the log's first row and after its last."""
+    times = np.concatenate(logs.collect(lambda log: positions(log, True)[[0, -1]]))
+    kept = (end > times.min()) & (start <= times.max())
+    market, start, end = market[kept], start[kept], end[kept]
+    early = np.maximum(times.min() - start, 0) // period * period
+    late = np.maximum(end - times.max() - 1, 0) // period * period
+    return market, start + early, end - late
 
 
 def _offsets(start: Ints, total: Floats, rows: Floats) -> Ints:

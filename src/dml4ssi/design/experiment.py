@@ -10,6 +10,7 @@ from dml4ssi.design import boundaries
 from dml4ssi.design.blocks import Blocks, place_text, positions
 from dml4ssi.design.coins import independent_markets, require_alternation
 from dml4ssi.design.exposure import Coins
+from dml4ssi.design.periods import period_length
 from dml4ssi.design.spans import Span
 from dml4ssi.design.switchback import Alternating, Design, Switchback, as_switchback, in_clock_time
 from dml4ssi.design.timetable import parse_instant, read_schedule, require_same_clock
@@ -110,7 +111,8 @@ def _blocks(
         return boundaries.regular_blocks(runs, length, start), design.probability, []
     flags = not clock and boundaries.marks_starts(runs)
     note = f"Column {design.block_column!r} is read as true wherever a new block starts."
-    return boundaries.labelled_blocks(runs, clock, flags), design.probability, [note] * flags
+    blocks = boundaries.labelled_blocks(runs, clock, flags, period_length(logs) if clock else 1)
+    return blocks, design.probability, [note] * flags
 
 
 def _start(start: object, clock: bool, head: Log, reading: Reading) -> int:

@@ -89,6 +89,12 @@ def as_switchback(design: Design) -> Switchback:
     return design
 
 
+def chances_of(design: Design) -> tuple[float, ...]:
+    """The treated arm's chance, and the control's if it is stated."""
+    stated = as_switchback(design)
+    return tuple(p for p in (stated.probability, stated.control_probability) if p is not None)
+
+
 def in_clock_time(design: Design, carryover: Span) -> bool:
     """Blocks that have no stated length are in the carryover's unit."""
     return (as_switchback(design).length or carryover).clock

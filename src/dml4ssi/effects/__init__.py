@@ -8,9 +8,9 @@ if TYPE_CHECKING:  # so that editors know the functions, which load on first use
     from dml4ssi.effects.long_run.effect import long_run_effect as long_run_effect
     from dml4ssi.effects.switchback.effect import global_effect as global_effect
 
-UNIT_FLAGS = "propensity propensity_sees_state clip"
+UNIT_FLAGS = "unit propensity propensity_sees_state clip"
 DESIGN_FLAGS = "block block_column schedule probability control_probability start"
-SWITCHBACK_FLAGS = "history shared_shocks metric per denominator"
+SWITCHBACK_FLAGS = "history shared_shocks weights"
 
 
 class Effect(NamedTuple):
@@ -20,7 +20,7 @@ class Effect(NamedTuple):
     meaning: str  # what a report says that it is, and is not
     summary: str = ""  # the command's help. Without one there is no command, and no study.
     flags: str = ""  # beyond those of every effect
-    required: str = "outcome treatment"
+    required: str = "treatment"
 
 
 EFFECTS = {
@@ -31,7 +31,7 @@ EFFECTS = {
         "This is the effect of treating one unit while the shared state stays as it ran. It is "
         "not the effect of launching to everyone.",
         "The effect of treating one unit, while the shared state runs as it did.",
-        f"{UNIT_FLAGS} segment auxiliary cluster",
+        f"{UNIT_FLAGS} weights segment auxiliary cluster",
     ),
     "global": Effect(
         "global_effect",

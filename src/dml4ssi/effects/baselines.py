@@ -11,6 +11,7 @@ from dml4ssi.arrays import Floats, Mask
 from dml4ssi.inference.contrast import Arms
 from dml4ssi.inference.result import Result, numbers
 from dml4ssi.inference.scores import arm_score
+from dml4ssi.inference.two_way import TwoWay
 from dml4ssi.inference.variance import Method, StandardError
 from dml4ssi.learn.sample import Sample
 from dml4ssi.log import CONTROL, TREATED, only
@@ -26,12 +27,17 @@ _FLAWS = {
 
 
 def group_means(y: Floats, treated: Mask, control: Mask) -> Arms:
-    return Arms((y * treated, y * control), (treated * 1.0, control * 1.0), len(y))
+    """As a score for each row, so that any metric can be made of them."""
+    arms, ones = (
+        Arms((y * treated, y * control), (treated * 1.0, control * 1.0), len(y)),
+        np.ones(len(y)),
+    )
+    return Arms((arms.level(0, ones), arms.level(1, ones)), (ones, ones), len(y))
 
 
 def mean_difference(y: Floats, treated: Mask, control: Mask) -> Floats:
     """Scores whose mean is the difference between two groups' means."""
-    return group_means(y, treated, control).effect(np.ones(len(y), np.int8))
+    return np.subtract(*group_means(y, treated, control).totals)
 
 
 def named_variance(request: Request) -> Method | None:
@@ -42,9 +48,12 @@ def named_variance(request: Request) -> Method | None:
 def baseline_result(spec: Specification, name: str, scores: Floats, own: Method) -> Result:
     settings, method = spec.request.settings, named_variance(spec.request) or own
     flaw = [f"{name} is a baseline for comparison: {_FLAWS[name]}."] if name in _FLAWS else []
-    variance = settings.chosen_variance(spec.auto, method, spec.lags)
+    sample, auto = only(spec.samples), spec.auto
+    if isinstance(auto, TwoWay) and method != "auto" and not named_variance(spec.request):
+        auto = auto.time  # the baseline's own variance knows nothing of units
+    variance = settings.chosen_variance(auto, method, spec.lags)
     spec = replace(spec, variance=variance, warnings=[*flaw, *spec.warnings])
-    sums = only(spec.samples).binned(scores) if method == "auto" else scores
+    sums = sample.binned(scores) if method == "auto" or isinstance(variance, TwoWay) else scores
     return plain_result(spec, name, sums, scores)
 
 
@@ -74,7 +83,7 @@ def naive_result(
         return baseline_result(spec, name, f[0] - f[1], "batch-means")
     treated, control = (arm_score(y, f[side], arms[side], chance[side]) for side in (0, 1))
     result = baseline_result(spec, name, treated - control, "iid")
-    if name != "naive-ht" or result.variance != "iid":
+    if name != "naive-ht" or result.variance != "iid" or result.dof is not None:
         return result
     # The paper's variance centres each arm's outcomes on that arm's mean.
     treated, control = (own / p * (y - y[own].mean()) for own, p in zip(arms, chance, strict=True))

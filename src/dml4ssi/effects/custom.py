@@ -11,16 +11,20 @@ from dml4ssi.analysis.dataset import read_log
 from dml4ssi.analysis.settings import Options, Settings
 from dml4ssi.arrays import Floats, Ints, Rows
 from dml4ssi.errors import InputError
-from dml4ssi.inference.metrics import Outcome
+from dml4ssi.inference.outcome import Outcome
 from dml4ssi.inference.result import Result
-from dml4ssi.learn.sample import Predictions, Sample
+from dml4ssi.learn.sample import Predictions, Sample, row_bins
+from dml4ssi.learn.training import training_rows
 from dml4ssi.log import InMemory, Log, Names, Parts, only
-from dml4ssi.log.order import even_bins
 from dml4ssi.log.roles import names
 from dml4ssi.read.handback import row_source
 from dml4ssi.read.table import Source
 
-UNUSED = ("treated", "control", "segment", "outcome_learner", "cluster")
+UNUSED = {
+    **dict.fromkeys(("treated", "control", "segment"), "the score has no arms"),
+    **dict.fromkeys(("metric", "cap", "outcome_learner"), "the score is yours, with no outcome"),
+    "cluster": "your functions are handed whole folds",
+}
 
 
 def score_effect(
@@ -44,8 +48,8 @@ def score_effect(
         fit: `fit(rows)` learns the nuisances from the other folds' rows, or the auxiliary log's.
         state: Columns of the shared state. Their memory sets the gap and guides the variance.
         columns: The columns that `score` and `fit` need. Required for a file.
-        **options: `time`, `market`, `auxiliary`, `folds`, `gap`, `variance`, `level`, `seed` and
-            the options for reading files.
+        **options: `time`, `market`, `unit`, `weights`, `auxiliary`, `folds`, `gap`, `variance`,
+            `level`, `seed` and the options for reading files.
     """
     settings = Settings.of(options, UNUSED)
     if not callable(score) or not (fit is None or callable(fit)):
@@ -79,7 +83,7 @@ class Custom(Estimand[tuple[()]]):
 
     def samples(self, outcome: Outcome) -> Parts[Sample]:
         log, nowhere = self.data.head, np.zeros(self.data.rows, bool)
-        place = log.rank, *even_bins(log.rank, len(log))
+        place = log.rank, *row_bins(log, len(log))
         return InMemory(Sample(log, 0.0 * nowhere, *place, log.features, {}, (nowhere,) * 2, None))
 
     def fit(self, spec: Specification) -> tuple[Parts[Predictions], list[str]]:
@@ -89,9 +93,14 @@ class Custom(Estimand[tuple[()]]):
             learned = [] if self.learn is None else [self.learn(self.auxiliary)]
             scores[:] = _checked(self.function(self.rows_of(sample.rank), *learned), row)
         else:
+            fold, usual = folds.fold_of(sample.rank, sample.units.unit), sample.units.size.mean()
+            drawn = sample.rank[training_rows(sample, 1, folds.seed, float(usual))]
+            unit = sample.take(drawn).units.unit
             for k in range(folds.count):
-                own, train = folds.fold_of(sample.rank) == k, folds.trains(sample.rank, k)
-                if not train.any():
+                own, train = fold == k, drawn[folds.trains(drawn, k, unit)]
+                if not own.any():
+                    continue
+                if not len(train):
                     raise InputError(f"A gap of {folds.gap:,} rows leaves nothing to train on.")
                 found = self.function(self.rows_of(own), self.learn(self.rows_of(train)))
                 scores[own] = _checked(found, row[own])

@@ -3,23 +3,27 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Literal, Required, Unpack, get_args, overload
+from typing import Any, ClassVar, Literal, Required, Unpack, get_args, overload
 
 import numpy as np
 
 from dml4ssi.analysis import Dataset, Estimand, Request, Score, Specification, Sums, analyse, gather
 from dml4ssi.analysis.settings import Options, Settings
-from dml4ssi.checks.assignment import AssignmentSums, assignment_checks, count_arms
+from dml4ssi.checks.assignment import AssignmentSums, assignment_checks, count_arms, unit_visits
 from dml4ssi.checks.confounding import confounding_checks
+from dml4ssi.checks.grouping import grouped_assignment
 from dml4ssi.checks.nuisances import nuisance_checks
-from dml4ssi.effects import baselines
-from dml4ssi.inference.metrics import Outcome
+from dml4ssi.effects import baselines, unit_totals
+from dml4ssi.errors import InputError
+from dml4ssi.inference.metrics import Total
+from dml4ssi.inference.outcome import Outcome
 from dml4ssi.inference.result import Check, Result, Results
 from dml4ssi.learn.propensity import Known, Propensity
-from dml4ssi.learn.sample import Sample
+from dml4ssi.learn.sample import MISSING_VALUE, Predictions, Sample, row_bins
 from dml4ssi.log import CONTROL, TREATED, Log, Names, Parts, Several, only
 from dml4ssi.log.jobs import IN_PROGRESS, REMAINING
-from dml4ssi.log.order import compact, even_bins
+from dml4ssi.log.order import compact
+from dml4ssi.log.units import COUNT
 from dml4ssi.read.table import Source
 
 _One = Literal["dml", "plug-in", "naive-ht", "naive-dml", "ssac"]
@@ -40,16 +44,20 @@ class UnitOptions(Options, total=False):
 
 @overload
 def direct_effect(
-    log: Source, *, outcome: str, estimator: _One = "dml", **rest: Unpack[UnitOptions]
+    log: Source, *, outcome: str | None = None, estimator: _One = "dml", **rest: Unpack[UnitOptions]
 ) -> Result: ...
 @overload
 def direct_effect(
-    log: Source, *, outcome: Several, estimator: Several = "dml", **rest: Unpack[UnitOptions]
+    log: Source,
+    *,
+    outcome: Several | None = None,
+    estimator: Several = "dml",
+    **rest: Unpack[UnitOptions],
 ) -> Result | Results: ...
 def direct_effect(
     log: Source,
     *,
-    outcome: Several,
+    outcome: Several | None = None,
     treatment: str,
     state: Names = None,
     covariates: Names = None,
@@ -71,22 +79,38 @@ def direct_effect(
         state: Columns of the shared state H, as each unit found it.
         covariates: Columns X that describe the unit before its treatment.
         propensity: The known chance of treatment, as a number or a column; with more than two
-            arms, a pair (treated, control). By default it is learned.
+            arms, a pair (treated, control), or one for each treated arm and then the control's.
+            By default it is learned.
         propensity_learner: A scikit-learn estimator to learn it with.
         propensity_sees_state: False gives the paper's propensity, which sees X alone.
         clip: The least that a learned chance may be. By default 0.01, or less for a rare arm.
         estimator: "dml", a baseline, a list of these, or "all".
-        **options: `time`, `end`, `market`, `treated`, `auxiliary`, `outcome_learner`, `variance`,
+        **options: `time`, `unit`, `metric`, `weights`, `treated`, `outcome_learner`, `variance`,
             `level`, `seed` and the other shared keywords in docs/reference.md.
     """
     settings = Settings.of(options)
     chances = Propensity(propensity, propensity_learner, propensity_sees_state, clip)
+    chances.require_arms(len(settings.arms))
     estimators = settings.estimators(estimator, ESTIMATORS)
     roles = settings.roles(outcome, treatment, state, covariates, propensities=chances.columns)
     # A row's treatment may change when earlier jobs end, so look ahead only to find a confounder.
     jobs = (IN_PROGRESS, REMAINING) if propensity is None else (IN_PROGRESS,)
     request = Request("direct", log, roles, settings, estimators, chances.record, job_state=jobs)
-    return gather(analyse(request, partial(Direct, propensity=chances)), outcome, estimator)
+    request = replace(request, chances=chances.given)
+    return gather(analyse(request, partial(_open, chances)), outcome, estimator)
+
+
+def _open(propensity: Propensity, request: Request, data: Dataset[Log]) -> "Direct":
+    request, propensity = for_arm(request, propensity)
+    by_unit = data.census is not None and data.census.keep_arm and propensity.given
+    kind = UnitTotals if by_unit and isinstance(request.metric, Total) else Direct
+    return kind(request, data, propensity)
+
+
+def for_arm(request: Request, propensity: Propensity) -> tuple[Request, Propensity]:
+    """Both, with the chances of just the two arms that this request compares."""
+    own = propensity.of_arm(request.arm)
+    return replace(request, own={**request.own, **own.record}), own
 
 
 def unit_sample(
@@ -97,9 +121,9 @@ def unit_sample(
     exposed, chance = (log.arm == TREATED, log.arm == CONTROL), propensity.known(log, more_arms)
     features = log.predictors(roles.covariates + roles.exogenous + roles.state)
     features = features.add({treatment: exposed[0].astype(np.float32)})
-    arms, lost = {treatment: (1, 0)}, {"a missing value": int(np.isnan(y).sum())}
+    arms, lost = {treatment: (1, 0)}, {MISSING_VALUE: int(np.isnan(y).sum())}
     rank = log.rank
-    sample = Sample(log, y, rank, *even_bins(rank, rows), features, arms, exposed, chance, lost)
+    sample = Sample(log, y, rank, *row_bins(log, rows), features, arms, exposed, chance, lost)
     return sample.take(compact(~np.isnan(y)))
 
 
@@ -107,6 +131,7 @@ def unit_sample(
 class Direct(Estimand[AssignmentSums]):
     data: Dataset[Log]
     propensity: Propensity
+    counts_rows: ClassVar[bool] = False  # its score allows the treatment to change their number
 
     @property
     def ordered(self) -> bool:
@@ -117,6 +142,13 @@ class Direct(Estimand[AssignmentSums]):
         return count_arms(self.data.parts, self.data.head, ordered=self.ordered)
 
     def samples(self, outcome: Outcome) -> Parts[Sample]:
+        if outcome.name == COUNT and not self.counts_rows:
+            raise InputError(
+                'metric="count" has no meaning here: every arrival is logged, whatever its arm. To '
+                'count bookings, say, give their 0/1 column as outcome, with metric="total". If '
+                "the treatment changes who returns, give direct_effect a unit and a propensity, "
+                "or use global_effect on a switchback."
+            )
         step = partial(unit_sample, outcome, self.data.rows, self.propensity, self.more_arms)
         return self.data.parts.derive(step)
 
@@ -124,17 +156,27 @@ class Direct(Estimand[AssignmentSums]):
         def auxiliary(log: Log) -> Sample:
             return unit_sample(spec.outcome, len(log), Propensity(), False, log)
 
-        spec = replace(spec, notes=self.propensity.notes(self.more_arms), pose_auxiliary=auxiliary)
+        notes = self.propensity.notes(self.more_arms)
+        if isinstance(self.request.metric, Total) and not self.counts_rows:
+            notes.append("The total takes it that the treatment does not change who arrives.")
+        spec = replace(spec, notes=notes, pose_auxiliary=auxiliary)
         return replace(spec, propensity=self.propensity.to_learn(self.data.head))
 
     def score(self, spec: Specification) -> Score[AssignmentSums]:
         return Score(AssignmentSums.of)
 
     def checks(self, spec: Specification, sums: Sums[AssignmentSums]) -> Iterator[Check]:
-        error = spec.auto.std_error(sums.contrasts.binned.effect(spec.auto.counts))
+        error = spec.auto.std_error(sums.per_row.effect(spec.auto.counts))
         yield from nuisance_checks(sums.nuisances, spec.nuisances.floor)
         yield from confounding_checks(spec.samples, spec.nuisances, spec.folds, error.value)
+        yield from self._design_checks(spec, sums)
+        if self.request.metric.name != "ratio":
+            yield from unit_visits(sums.own, spec.auto)
+
+    def _design_checks(self, spec: Specification, sums: Sums[AssignmentSums]) -> Iterator[Check]:
         yield from assignment_checks(sums.own, spec.auto, ordered=self.ordered)
+        if self.request.roles.weights is None:  # a row's copies share its covariates and its arm
+            yield from grouped_assignment(spec.samples, self.data.rows)
 
     def baseline(self, spec: Specification, name: str) -> Result:
         ours = only(spec.predictions)
@@ -143,3 +185,22 @@ class Direct(Estimand[AssignmentSums]):
             naive = spec.seeing(baselines.without_state)
             f = naive.nuisances.predict(replace(only(naive.samples), chance=ours.chance)).f
         return baselines.naive_result(spec.noting(spec.nuisances.notes), name, f, ours.chance)
+
+
+@dataclass(frozen=True)
+class UnitTotals(Direct):
+    """A total where units keep their arm, so that the treatment may change how often they come."""
+
+    counts_rows: ClassVar[bool] = True
+
+    def fit(self, spec: Specification) -> tuple[Parts[Predictions], list[str]]:
+        usual = unit_totals.usual_totals(spec.samples)[0]
+        return spec.samples.derive(partial(unit_totals.predict, usual)), []
+
+    def score(self, spec: Specification) -> Score[AssignmentSums]:
+        segments = partial(unit_totals.segment_arms, unit_totals.usual_totals(spec.samples)[1:])
+        return Score(AssignmentSums.of, segments=segments, notes=[unit_totals.NOTE])
+
+    def checks(self, spec: Specification, sums: Sums[AssignmentSums]) -> Iterator[Check]:
+        found = self._design_checks(spec, sums)
+        return (check for check in found if check.name != "covariate_balance")  # none is used

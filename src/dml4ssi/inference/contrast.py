@@ -1,6 +1,6 @@
 """From each arm's scores to an effect, a lift or a ratio, all as means of one series."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +9,7 @@ from dml4ssi.arrays import Floats, Ints, Mask, Pair
 from dml4ssi.errors import InputError
 from dml4ssi.inference.result import Estimate
 from dml4ssi.inference.variance import Variance
+from dml4ssi.learn.sample import Sample
 from dml4ssi.log import Units
 
 SURE_BASELINE = 5.0  # standard errors from zero; nearer than this, a lift has no honest interval
@@ -28,12 +29,11 @@ class Arms:
         treated, control, size = units.totals(scores[0]), units.totals(scores[1]), units.size
         if within is not None:
             treated, control, size = treated * within, control * within, size * within
-        rows = len(units) if within is None else int(within.sum())
-        return Arms((treated, control), (size, size), rows)
+        return Arms((treated, control), (size, size), units.count(within))
 
-    def binned(self, group: Ints, bins: int) -> "Arms":
+    def binned(self, sample: Sample) -> "Arms":
         def total(values: Floats) -> Floats:
-            return np.bincount(group, values, bins).astype(np.float64)
+            return np.asarray(sample.binned(values), np.float64)
 
         size = total(self.sizes[0])
         sizes = (size, size if self.sizes[1] is self.sizes[0] else total(self.sizes[1]))
@@ -44,17 +44,26 @@ class Arms:
         treated, control = (a + shift * b for a, b in zip(self.totals, below.totals, strict=True))
         return Arms((treated, control), below.totals, self.rows)
 
-    def level(self, side: int, counts: Ints) -> Floats:
+    def level(self, side: int, counts: Ints | Floats) -> Floats:
         """Linearised scores, ψ + (total − ψ·size)/mean(size), summed over bins of `counts` rows."""
         total, size = self.totals[side], self.sizes[side]
         level = float(total.sum() / size.sum())
         return level * counts + (total - level * size) * float(counts.sum() / size.sum())
 
-    def effect(self, counts: Ints) -> Floats:
+    def effect(self, counts: Ints | Floats) -> Floats:
         return self.level(0, counts) - self.level(1, counts)
 
     def estimate(self, name: str, variance: Variance, level: float) -> Estimate:
         return estimate(name, self.effect(variance.counts), variance, level, self.rows)
+
+
+def stack_arms(pieces: Sequence[Arms]) -> Arms:
+    """Consecutive pieces of rows, as one."""
+    if len(pieces) == 1:
+        return pieces[0]
+    totals = [np.concatenate([piece.totals[side] for piece in pieces]) for side in (0, 1)]
+    sizes = [np.concatenate([piece.sizes[side] for piece in pieces]) for side in (0, 1)]
+    return Arms((totals[0], totals[1]), (sizes[0], sizes[1]), sum(piece.rows for piece in pieces))
 
 
 @dataclass(frozen=True)
@@ -66,6 +75,15 @@ class Contrasts:
     variants: Mapping[str, Arms]  # the estimand's own, such as other carryovers
     binned: Arms  # the whole, in the bins of the automatic variance
     rows: list[Arms]  # the whole, row by row and in pieces, if the log is in memory
+
+    def each(self, change: Callable[[Arms], Arms]) -> "Contrasts":
+        return Contrasts(
+            change(self.whole),
+            {name: change(arms) for name, arms in self.segments.items()},
+            {name: change(arms) for name, arms in self.variants.items()},
+            change(self.binned),
+            [change(arms) for arms in self.rows],
+        )
 
     def over(self, below: "Contrasts", shift: float) -> "Contrasts":
         return Contrasts(

@@ -1,49 +1,22 @@
 """Metrics. Each asks for outcomes to be scored, and turns the arms' scores into an effect."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
 import numpy as np
 
-from dml4ssi.arrays import Floats
 from dml4ssi.design.spans import Length, parse_span
-from dml4ssi.errors import InputError, require_choice
-from dml4ssi.inference.contrast import SURE_BASELINE, Contrasts, estimate
-from dml4ssi.inference.variance import Variance
+from dml4ssi.errors import InputError, require_between, require_choice
+from dml4ssi.inference.contrast import SURE_BASELINE, estimate
+from dml4ssi.inference.outcome import Outcome, Scored, Scorer
+from dml4ssi.inference.quantiles import Quantile
 from dml4ssi.log import Parts, Units
 from dml4ssi.log.units import COUNT, Cells
 
-MetricName = Literal["mean", "total", "count", "ratio"]
+MetricName = Literal["mean", "total", "count", "ratio", "quantile"]
 
 PER = "1h"
 SURE_DENOMINATOR = SURE_BASELINE / 2  # standard errors from zero, in each arm
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """A column, less `times` another if one is named."""
-
-    name: str
-    less: str | None = None
-    times: float = 0.0
-
-    def values(self, units: Units) -> Floats:
-        y = units.outcomes[self.name]
-        return y if self.less is None else y - self.times * units.outcomes[self.less]
-
-
-@dataclass(frozen=True)
-class Scored:
-    """An outcome's scores, summed along time."""
-
-    outcome: Outcome
-    contrasts: Contrasts
-    auto: Variance
-    observed: list[float | None]  # the outcome itself, at each point of the timeline plot
-
-
-Scorer = Callable[[Outcome], Scored]
 
 
 @dataclass(frozen=True)
@@ -59,15 +32,16 @@ class Mean:
 
 @dataclass(frozen=True)
 class Total:
-    """The same for each unit of time. A count is the total of the outcome COUNT."""
+    """The same for each unit of time. A count is the total of the outcome COUNT.
+
+    The units bring their own durations: `Cells` do, and rows get them when the log is opened.
+    """
 
     name: MetricName = "total"
     per: Length = PER
     denominator = None
 
     def effect(self, outcome: str, units: Parts[Units], score: Scorer) -> Scored:
-        if not all(units.collect(lambda part: isinstance(part, Cells))):
-            raise InputError(f'metric="{self.name}" does not apply to this analysis.')
         return score(Outcome(outcome))
 
 
@@ -79,7 +53,9 @@ class Ratio:
     denominator: str | None = None
 
     def effect(self, outcome: str, units: Parts[Units], score: Scorer) -> Scored:
-        below = score(Outcome(self.denominator or COUNT))
+        if self.denominator is None and not units.first(lambda part: isinstance(part, Cells)):
+            return score(Outcome(outcome))  # for each row, which is the mean
+        below = score(Outcome(self.denominator or COUNT, outcome))
         for side in (0, 1):
             series = below.contrasts.binned.level(side, below.auto.counts)
             level = estimate("", series, below.auto, 0.95, 0)
@@ -96,7 +72,7 @@ class Ratio:
         return replace(above, contrasts=contrasts, observed=observed)
 
 
-Metric = Mean | Total | Ratio
+Metric = Mean | Total | Ratio | Quantile
 
 
 def _mean(units: Parts[Units], name: str) -> float:
@@ -109,18 +85,21 @@ def _mean(units: Parts[Units], name: str) -> float:
 
 
 def choose_metric(
-    name: MetricName, per: Length | None, denominator: str | None, has_outcome: bool
+    name: MetricName, per: Length | None, denominator: str | None, quantile: float | None
 ) -> Metric:
     """The metric that the caller's keywords describe."""
     require_choice("metric", name, get_args(MetricName))
-    if has_outcome == (name == "count"):
-        raise InputError('Name an outcome, unless metric="count", which counts rows instead.')
     if denominator is not None and name != "ratio":
         raise InputError('denominator goes with metric="ratio".')
     if per is not None and name not in ("total", "count"):
         raise InputError('per goes with metric="total" or "count".')
     if per is not None and not parse_span("per", per, positive=True).clock:
         raise InputError(f'per must be a span of time such as "1h", not {per!r}.')
+    if (quantile is None) == (name == "quantile"):
+        raise InputError('metric="quantile" and quantile (0.5 for the median) go together.')
+    if quantile is not None:
+        require_between("quantile", quantile, 0, 1)
+        return Quantile(float(quantile))
     if name == "ratio":
         return Ratio(name, denominator)
     return Mean() if name == "mean" else Total(name, per or PER)

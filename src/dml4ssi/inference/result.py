@@ -17,9 +17,18 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
+_OPTIONAL = ("n_treated", "n_control", "units")  # stored only where they have a value
+OVER_STRETCHES = "Totals are taken over stretches of time, so n and scores count those, not rows."
 
 PlotKind = Literal[
-    "timeline", "running", "overlap", "autocorrelation", "comparison", "carryover", "launch"
+    "timeline",
+    "running",
+    "overlap",
+    "autocorrelation",
+    "comparison",
+    "carryover",
+    "launch",
+    "segments",
 ]
 
 
@@ -96,13 +105,17 @@ class Result:
     version: str = __version__
     scores: Floats = field(default_factory=lambda: np.empty(0), compare=False)
     series: Mapping[str, Any] = field(default_factory=dict, compare=False)
+    n_treated: int | None = None
+    n_control: int | None = None
+    units: int | None = None
 
     def __post_init__(self) -> None:
         self.scores.setflags(write=False)
 
     def to_dict(self, *, arrays: bool = False) -> dict[str, Any]:
         """Plain values, ready for JSON. `arrays` adds the scores and the data behind the plots."""
-        skipped = () if arrays else ("scores", "series")
+        skipped = [name for name in _OPTIONAL if getattr(self, name) is None]
+        skipped += [] if arrays else ["scores", "series"]
         values = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in skipped}
         return {"format_version": FORMAT_VERSION, **{k: _plain(v) for k, v in values.items()}}
 
@@ -146,7 +159,7 @@ class Result:
 
 @dataclass(frozen=True, repr=False)
 class Results(Sequence[Result]):
-    """Several outcomes or estimators, side by side. Index by position or by name."""
+    """Several outcomes, arms or estimators, side by side. Index by position or by name."""
 
     results: tuple[Result, ...]
 
@@ -161,8 +174,9 @@ class Results(Sequence[Result]):
         if not isinstance(key, str):
             return self.results[key]
         found = [r for r in self.results if key in (r.outcome, r.estimator)]
+        found = found or [r for r in self.results if key == arm_of(r)]
         if len(found) != 1:
-            raise KeyError(f"{len(found)} results have the outcome or estimator {key!r}.")
+            raise KeyError(f"{len(found)} results have the outcome, estimator or arm {key!r}.")
         return found[0]
 
     def to_dict(self, *, arrays: bool = False) -> dict[str, Any]:
@@ -181,7 +195,9 @@ class Results(Sequence[Result]):
         import polars as pl
 
         columns = ["outcome", "estimator", *(f.name for f in fields(Estimate)[1:])]
-        return pl.DataFrame({name: [getattr(r, name) for r in self.results] for name in columns})
+        table = pl.DataFrame({name: [getattr(r, name) for r in self.results] for name in columns})
+        arms = [arm_of(result) for result in self.results]
+        return table.insert_column(1, pl.Series("treated", arms)) if len({*arms}) > 1 else table
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write a self-contained HTML page."""
@@ -200,6 +216,11 @@ class Results(Sequence[Result]):
         return notebook_table(self.results)
 
 
+def arm_of(result: Result) -> str:
+    """The treated arm's label, if the caller named it."""
+    return str(result.settings.get("treated", ""))
+
+
 def failures(checks: Sequence[Check]) -> list[str]:
     return [f"{check.finding} {check.remedy}" for check in checks if not check.passed]
 
@@ -214,7 +235,7 @@ def holm(p_values: Sequence[float]) -> list[float]:
 
 
 def adjust_outcomes(results: Sequence[Result]) -> Results:
-    """Adjust each estimator's p-values for the number of outcomes."""
+    """Adjust each estimator's p-values for the number of outcomes and arms."""
     adjusted = list(results)
     for estimator in {result.estimator for result in results}:
         family = [i for i, result in enumerate(results) if result.estimator == estimator]

@@ -5,45 +5,38 @@ from dataclasses import replace
 
 import numpy as np
 
-from dml4ssi.arrays import Ints
+from dml4ssi.arrays import Floats
 from dml4ssi.inference.contrast import Arms
 from dml4ssi.inference.result import Estimate, holm
 from dml4ssi.inference.variance import Variance
 from dml4ssi.learn.sample import Sample
 
 FEWEST_ROWS = 10  # exposed to each arm, for a segment to get an estimate
-FEWEST_BINS = 4  # that those rows must span; in a switchback a bin is a block
+FEWEST_BINS = 4  # that those rows must span: blocks in a switchback, or units where they return
 
 
-def exposure_by_segment(sample: Sample) -> Ints:
+def exposure_by_segment(sample: Sample) -> Floats:
     """Rows exposed to each arm: shape (segments, 2, bins)."""
-    if sample.units.segment is None:
-        return np.zeros(0, np.int64)
-    cell = sample.units.segment.astype(np.intp) * sample.bins + sample.bin
-    size = len(sample.units.segments) * sample.bins
-    counts = [np.bincount(cell[exposed], minlength=size) for exposed in sample.exposed]
-    return np.reshape(counts, (2, -1, sample.bins)).swapaxes(0, 1)
+    segment, labels = sample.units.segment, sample.units.segments
+    masks = ([own & (segment == code) for own in sample.exposed] for code in range(len(labels)))
+    return np.array([[sample.binned(mask) for mask in arms] for arms in masks], np.float32)
 
 
 def segment_effects(
-    segments: Mapping[str, Arms], exposure: Ints, variance: Variance, level: float
+    segments: Mapping[str, Arms], exposure: Floats, variance: Variance, level: float, rare: float
 ) -> tuple[tuple[Estimate, ...], list[str]]:
-    """The estimates, and a warning of the segments that are too thin for one."""
+    """The estimates, and a warning of the segments that are too thin for one.
+
+    `rare` is the share of a segment's rows that the metric rests on.
+    """
     found, thin = [], []
     for (label, arms), exposed in zip(segments.items(), exposure, strict=True):
-        spans = np.count_nonzero(exposed, axis=1)
-        if exposed.sum(axis=1).min() < FEWEST_ROWS or spans.min() < FEWEST_BINS:
+        rows, coins = exposed.sum(axis=1).min(), variance.coins(exposed).min()
+        if rows * rare < FEWEST_ROWS or coins < FEWEST_BINS:
             thin.append(label)
-            continue
-        # A segment that fills only part of the log has that part's degrees of freedom.
-        inside = np.flatnonzero(arms.sizes[0])
-        share = (inside[-1] - inside[0] + 1) / len(arms.sizes[0])
-        dof = min(max(int(variance.most_dof * share), 2), int(spans.sum()) // 2)
-        counts = np.zeros_like(variance.counts)
-        counts[inside[0] : inside[-1] + 1] = variance.counts[inside[0] : inside[-1] + 1]
-        own = replace(variance, counts=counts, most_dof=dof)
-        found.append(arms.estimate(label, own, level))
-    warning = f"Segments {thin} have too few rows or blocks of one arm, and get no estimate."
+        else:
+            found.append(arms.estimate(label, variance.for_segment(exposed, arms.sizes[0]), level))
+    warning = f"Segments {thin} have too few rows, units or blocks of one arm, and get no estimate."
     return adjusted(found), [warning] if thin else []
 
 

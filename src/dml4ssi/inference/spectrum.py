@@ -26,7 +26,7 @@ WHITE_PRIOR = 0.5  # the prior chance that there is no slow part at all
 SLOW_SHARE, SURE = 0.6, 0.9  # a series has a memory if it is this sure that the share is above that
 
 
-def cosines(sums: Floats, counts: Ints, pattern: Floats | None = None) -> Floats:
+def cosines(sums: Floats, counts: Ints | Floats, pattern: Floats | None = None) -> Floats:
     """Low-frequency coefficients, shape (K,), of a series given as B sums over `counts` rows.
 
     They are scaled so that each has the series' long-run variance as its mean square. With a
@@ -43,7 +43,7 @@ def cosines(sums: Floats, counts: Ints, pattern: Floats | None = None) -> Floats
     return coefficients * float(np.sqrt(len(sums) / rows))
 
 
-def span(values: Floats, counts: Ints, beyond: Floats | None = None) -> Floats:
+def span(values: Floats, counts: Ints | Floats, beyond: Floats | None = None) -> Floats:
     """Orthonormal columns for the centred sums of these values, of shape (B, p), in their bins.
 
     They are orthogonal to the columns `beyond`.

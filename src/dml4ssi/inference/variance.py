@@ -1,7 +1,7 @@
 """The standard error of a mean of dependent scores, from their sums along time."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, get_args
 
@@ -52,7 +52,7 @@ class Variance:
     so that the noise around it keeps its many degrees of freedom.
     """
 
-    counts: Ints
+    counts: Ints | Floats
     most_dof: int
     state_cosines: Mapping[str, Floats] = field(default_factory=dict)
     method: Method = "auto"
@@ -61,6 +61,7 @@ class Variance:
     cycles: Floats | None = None
     drivers: Floats | None = None
     chains: float = 1  # independent copies of the state, which each hold that many stretches
+    copies: Floats | None = None  # for "iid": the independent rows that each bin's row stands for
 
     @cached_property
     def _pattern(self) -> Floats | None:
@@ -79,6 +80,22 @@ class Variance:
         filled = self.counts > 0
         return cosines(sums[filled], self.counts[filled], self._pattern)
 
+    def along_time(self, sums: Floats) -> Floats:
+        """A series that is given for this variance, as one sum for each bin along time."""
+        return sums
+
+    def for_segment(self, exposed: Floats, sizes: Floats) -> "Variance":
+        """A segment that fills only part of the log has that part's degrees of freedom."""
+        inside, counts = np.flatnonzero(sizes), np.zeros_like(self.counts)
+        share = (inside[-1] - inside[0] + 1) / len(sizes)
+        dof = min(max(int(self.most_dof * share), 2), max(int(np.count_nonzero(exposed)) // 2, 1))
+        counts[inside[0] : inside[-1] + 1] = self.counts[inside[0] : inside[-1] + 1]
+        return replace(self, counts=counts, most_dof=dof)
+
+    def coins(self, exposed: Floats) -> Ints:
+        """For each arm, in how many bins it is seen; in a switchback a bin is a block."""
+        return np.asarray(np.count_nonzero(exposed, axis=1))
+
     def std_error(self, sums: Floats) -> StandardError:
         if self.method == "auto":
             states = (int(self.chains * supported_dof(c)) for c in self.state_cosines.values())
@@ -88,6 +105,8 @@ class Variance:
         sums = sums[self.counts > 0]
         if self.method == "batch-means":
             variance = batch_means(sums, self.batch_exponent)
+        elif self.method == "iid" and self.copies is not None:
+            variance = float(np.mean((sums - sums.mean()) ** 2 / self.copies[self.counts > 0]))
         else:
             variance = m_dependent(sums, self.lags if self.method == "m-dependent" else 0)
         return StandardError(float(np.sqrt(variance / len(sums))))

@@ -1,7 +1,6 @@
 """Training the nuisances away from the rows that they score."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -9,33 +8,28 @@ import numpy as np
 from sklearn.base import is_classifier
 
 from dml4ssi.arrays import Floats, Ints, Mask
-from dml4ssi.errors import InputError
 from dml4ssi.learn.default.boosted import Boosted, fit_boosted
 from dml4ssi.learn.folds import MOST_TRAINING_ROWS, Folds, training_cap
 from dml4ssi.learn.nuisances import Model, Nuisances, fold_chunks
 from dml4ssi.learn.propensity import Propensity
 from dml4ssi.learn.sample import Sample
 from dml4ssi.learn.supplied import fit_supplied
+from dml4ssi.learn.training import (
+    Training,
+    draw_training,
+    mean_weight,
+    require_both_arms,
+    require_both_arms_scored,
+    thinned,
+    training_rows,
+)
 from dml4ssi.log import CONTROL, OTHER, TREATED, Features, InMemory, Parts
 from dml4ssi.log.order import compact
 from dml4ssi.progress import advance
-from dml4ssi.records import RowWise, stack
 
 CLIP = 0.01  # caps a weight at 100
+LEVELS_SEEN = 2  # times the rows that show a unit's level: more teach the outcome model little
 WORTH_REFITTING = 1.2  # times as many training rows
-SWITCHES_PER_FOLD = 14  # with this many, chance does not leave a fold with one arm
-
-
-@dataclass(frozen=True)
-class _Training(RowWise):
-    features: Features
-    y: Floats
-    arm: Ints
-    rank: Ints
-
-    @staticmethod
-    def of(sample: Sample) -> "_Training":
-        return _Training(sample.features, sample.y, sample.units.arm, sample.rank)
 
 
 def fit_nuisances(
@@ -44,33 +38,42 @@ def fit_nuisances(
     folds: Folds,
     learner: Any,
     propensity: Propensity | None,
+    weighted: bool = False,
+    by_unit: int = 0,
 ) -> Nuisances:
-    """Cross-fit on the folds, or fit once on the auxiliary log (the paper's Algorithm 1)."""
+    """Cross-fit on the folds, or fit once on the auxiliary log (the paper's Algorithm 1).
+
+    `by_unit` is the number of units, where each has one coin for all its rows.
+    """
 
     def fit(cap: int | None) -> Nuisances:
-        drawn, by, gaps = _draw(samples, folds, cap)
+        drawn, by, gaps = draw_training(samples, folds, cap, weighted)
         if auxiliary is None:
-            _require_both_arms_scored(drawn, folds)
+            require_both_arms_scored(drawn, folds)
         arms = (TREATED, CONTROL) if (drawn.arm == OTHER).any() else (TREATED,)
         fit_outcome = _fitter("outcome", learner, folds, gaps, by=by, undersmooth=bool(propensity))
         outcome, chances, count = [], [], folds.count if auxiliary is None else 1
         for k in range(count):
             if auxiliary is None:
-                train = drawn.take(folds.trains(drawn.rank, k))
-                _require_both_arms(train.arm, f"The training data of fold {k + 1}")
+                train = drawn.take(folds.training(drawn.rank, k, drawn.unit))
+                require_both_arms(train.arm, f"The training data of fold {k + 1}")
             else:
-                train = _Training.of(auxiliary)
-                _require_both_arms(train.arm, "The auxiliary log")
+                usual = mean_weight(InMemory(auxiliary))
+                train = Training.of(auxiliary, training_rows(auxiliary, 1, folds.seed, usual))
+                require_both_arms(train.arm, "The auxiliary log")
             pair = train.take(compact(train.arm != OTHER))
+            pair = thinned(pair, pair.y, LEVELS_SEEN) if by_unit and learner is None else pair
             outcome.append(fit_outcome(pair.features, pair.y))
             if propensity is not None:
+                if by_unit and propensity.learner is None:
+                    train = thinned(train, 1.0 * (train.arm == TREATED), 1)
                 seen = train.features.select(propensity.predictors)
                 fit_arm = _fitter("propensity", propensity.learner, folds, gaps)
                 chances.append([fit_arm(seen, 1.0 * (train.arm == arm)) for arm in arms])
             advance("Training models", 1, count)
         share = float(min(np.mean(drawn.arm == TREATED), np.mean(drawn.arm == CONTROL)))
         columns = propensity.predictors if propensity else ()
-        bounds = _bounds(propensity, share, folds.rows)
+        bounds = _bounds(propensity, share, by_unit or folds.rows)
         return Nuisances(folds if auxiliary is None else None, outcome, chances, columns, *bounds)
 
     if learner is not None or (propensity and propensity.learner is not None):
@@ -108,7 +111,13 @@ def _bounds(propensity: Propensity | None, share: float, rows: int) -> tuple[flo
 
 
 def cross_predict(
-    features: Features, y: Floats, rank: Ints, folds: Folds, learner: Any, learn_from: Mask
+    features: Features,
+    y: Floats,
+    rank: Ints,
+    folds: Folds,
+    learner: Any,
+    learn_from: Mask,
+    unit: Ints | None = None,
 ) -> Floats:
     """Out-of-fold predictions of y, from outcome models trained on the rows `learn_from`."""
     if learner is not None and is_classifier(learner) and not np.all((y == 0) | (y == 1)):
@@ -116,55 +125,9 @@ def cross_predict(
     cap = training_cap(folds.rows, False) if learner is None else None
     fit = _fitter("outcome", learner, folds, features.with_gaps())
     learn_from = learn_from & folds.sampled(rank, cap)
-    training = (learn_from & folds.trains(rank, k) for k in range(folds.count))
+    training = (folds.training(rank, k, unit, learn_from) for k in range(folds.count))
     models = [fit(features.take(rows), y[rows]) for rows in training]
     predictions = np.empty(len(y))
-    for k, rows in fold_chunks(folds, rank):
+    for k, rows in fold_chunks(folds, rank, unit):
         predictions[rows] = models[k].predict(features.take(rows), len(y[rows]))
     return predictions
-
-
-def _draw(
-    samples: Parts[Sample], folds: Folds, cap: int | None
-) -> tuple[_Training, str, frozenset[str]]:
-    """The rows to train on, the treatment's column, and the columns with missing values."""
-
-    def draw(sample: Sample) -> tuple[_Training, str, frozenset[str]]:
-        drawn = _Training.of(sample).take(compact(folds.sampled(sample.rank, cap)))
-        return drawn, next(iter(sample.treatments)), sample.features.with_gaps()
-
-    drawn, names, gaps = zip(*samples.collect(draw), strict=True)
-    return stack(drawn), names[0], frozenset().union(*gaps)
-
-
-_ONE_ARM_REMEDY = (
-    "Both arms have to appear throughout the log. Keep the period in which they do, log for "
-    "longer, or check that time (--time) gives the order. For unordered rows, direct_effect takes "
-    'variance="iid".'
-)
-
-
-def _require_both_arms(arm: Ints, where: str) -> None:
-    treated, control = int(np.sum(arm == TREATED)), int(np.sum(arm == CONTROL))
-    if min(treated, control) < 2:
-        raise InputError(
-            f"{where} has one arm only, or nearly: {treated:,} treated rows and {control:,} "
-            f"controls. {_ONE_ARM_REMEDY}"
-        )
-
-
-def _require_both_arms_scored(drawn: _Training, folds: Folds) -> None:
-    """Refuse a fold that lacks an arm, unless its few coins could do so by chance."""
-    fold = folds.fold_of(drawn.rank)
-    if np.count_nonzero(np.diff(drawn.arm)) < SWITCHES_PER_FOLD * folds.count:
-        return
-    # Rows whose state is not yet known can all but empty a fold, which then says nothing.
-    emptied = np.bincount(fold, minlength=folds.count) < min(
-        2 * SWITCHES_PER_FOLD, len(fold) / folds.count / 2
-    )
-    for arm in (TREATED, CONTROL):
-        lacking = (np.bincount(fold[drawn.arm == arm], minlength=folds.count) == 0) & ~emptied
-        if lacking.any():
-            raise InputError(
-                f"Fold {lacking.argmax() + 1} of {folds.count} has one arm only. {_ONE_ARM_REMEDY}"
-            )

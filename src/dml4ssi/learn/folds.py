@@ -6,10 +6,12 @@ import numpy as np
 
 from dml4ssi.arrays import Ints, Mask
 from dml4ssi.errors import InputError
-from dml4ssi.log.order import scramble
+from dml4ssi.log.order import drawn, scramble
 
 FOLDS = 5
 LARGE_LOG = 20_000  # rows from which two folds are enough
+FOLDS_WITH_UNITS = 3  # along time, since each is split again
+UNIT_FOLDS, MANY_UNITS = 4, 200  # from this many, half the units are plenty to learn from
 MOST_TRAINING_ROWS = 2_000_000
 KNOWN_CAP = 100_000  # training rows, where the propensities are known
 LEARNED_CAP, CAP_GROWTH = 50_000, 0.6  # where they are learned: at KNOWN_CAP rows, and its power
@@ -17,54 +19,81 @@ LEARNED_CAP, CAP_GROWTH = 50_000, 0.6  # where they are learned: at KNOWN_CAP ro
 
 @dataclass(frozen=True)
 class Folds:
-    """The log cut into equal stretches that go to the folds in turn.
+    """The log cut into equal stretches that go in turn to `along` folds.
 
     A fold's model is trained on the rows more than `gap` rows from any of its stretches. With
-    `shuffled`, rows have no order and go to the folds at random.
+    `shuffled`, rows have no order and go to the folds at random. Where units return, each fold is
+    split `across` them, and its model sees no row of the units that it scores.
     """
 
     rows: int
-    count: int
+    along: int
     stretches: int
     gap: int
     seed: int
     shuffled: bool = False
+    across: int = 1
 
-    def fold_of(self, rank: Ints) -> Ints:
+    @property
+    def count(self) -> int:
+        return self.along * self.across
+
+    def fold_of(self, rank: Ints, unit: Ints | None = None) -> Ints:
+        fold: Ints
         if self.shuffled:
-            return np.random.default_rng(self.seed).permutation(self.rows)[rank] % self.count
-        return rank * self.stretches // self.rows % self.count
+            # A stream of its own: the caller may have dealt out the arms with the same seed.
+            (stream,) = np.random.default_rng(self.seed).spawn(1)
+            fold = stream.permutation(self.rows)[rank] % self.along
+        else:
+            fold = rank * self.stretches // self.rows % self.along
+        return fold if unit is None else fold + self.along * (unit % self.across)
 
-    def trains(self, rank: Ints, fold: int) -> Mask:
+    def trains(self, rank: Ints, fold: int, unit: Ints | None = None) -> Mask:
         """Which of these rows, in ascending rank, the fold's model may learn from."""
-        if self.shuffled:
-            return np.not_equal(self.fold_of(rank), fold)
-        allowed = np.ones(len(rank), bool)
-        for stretch in range(fold, self.stretches, self.count):
+        group, turn = divmod(fold, self.along)
+        allowed: Mask = np.ones(len(rank), bool) if unit is None else unit % self.across != group
+        if self.shuffled or self.along == 1:
+            return allowed & (np.not_equal(self.fold_of(rank), turn) | (self.along == 1))
+        for stretch in range(turn, self.stretches, self.along):
             start, end = (-(-s * self.rows // self.stretches) for s in (stretch, stretch + 1))
             low, high = np.searchsorted(rank, [start - self.gap, end + self.gap])
             allowed[low:high] = False
         return allowed
 
+    def training(self, rank: Ints, fold: int, unit: Ints | None, among: Mask | bool = True) -> Ints:
+        """The same rows, in an order in which a stretch that a learner holds out is a fair test.
+
+        That is time order; or unit by unit; or, as the table may be sorted by anything, at random.
+        """
+        found = np.flatnonzero(self.trains(rank, fold, unit) & among)
+        key = rank if unit is None and self.shuffled else unit
+        return found if key is None else found[np.argsort(scramble(~key[found]), kind="stable")]
+
+    def share(self, cap: int | None) -> float:
+        """The share of all rows that leaves each model about `cap` to train on."""
+        kept = (1 - 1 / self.along or 1) * (1 - 1 / self.across or 1)
+        return 1.0 if cap is None else min(cap / (self.rows * kept), 1)
+
     def sampled(self, rank: Ints, cap: int | None) -> Mask:
-        """A random share of all rows that leaves each model about `cap` to train on."""
-        share = 1.0 if cap is None else cap / (self.rows * (1 - 1 / self.count))
-        if share >= 1:
-            return np.ones(len(rank), bool)
-        return scramble(rank + self.seed * 2**32) < np.uint64(share * 2**64)
+        return drawn(rank, self.share(cap), self.seed)
 
 
-def choose_folds(rows: int, gap: int, count: int | None, seed: int, shuffled: bool) -> Folds:
+def choose_folds(
+    rows: int, gap: int, count: int | None, seed: int, shuffled: bool, units: int = 0
+) -> Folds:
     """Five folds, or two on a large log, where half the rows are plenty to learn from.
 
     Two folds alternate over eight stretches, so that neither model has to extrapolate far in time.
     """
+    if units and shuffled:
+        return Folds(rows, 1, 1, 0, seed, across=min(count or FOLDS, units))
+    across = 1 if not units else UNIT_FOLDS if units < MANY_UNITS else 2
     if count is None and rows >= LARGE_LOG and gap <= rows // 80:
-        return Folds(rows, 2, 8, gap, seed, shuffled)
-    count = count or FOLDS
+        return Folds(rows, 2, 8, gap, seed, shuffled, across)
+    count = count or (FOLDS_WITH_UNITS if units else FOLDS)
     if rows < 2 * count:
         raise InputError(f"The log's {rows} rows are too few for {count} folds. Log more rows.")
-    return Folds(rows, count, count, gap, seed, shuffled)
+    return Folds(rows, count, count, gap, seed, shuffled, across)
 
 
 def memory_gap(rows: int, stretches: float) -> int:

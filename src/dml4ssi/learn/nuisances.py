@@ -40,7 +40,7 @@ class Nuisances:
     def predict(self, sample: Sample) -> Predictions:
         f1, f0, fitted = (np.empty(len(sample)) for _ in range(3))
         e1, e0 = sample.chance or (np.empty(len(sample)), np.empty(len(sample)))
-        for k, rows in fold_chunks(self.folds, sample.rank):
+        for k, rows in fold_chunks(self.folds, sample.rank, sample.units.unit):
             features, size = sample.features.take(rows), len(sample.y[rows])
             outcomes = _outcomes(self.outcome[k], features, size, sample.treatments)
             f1[rows], f0[rows], fitted[rows] = outcomes
@@ -65,11 +65,12 @@ class Nuisances:
         return Predictions(sample, (f1, f0), fitted, (e1, e0), clipped, extreme)
 
 
-def fold_chunks(folds: Folds | None, rank: Ints) -> list[tuple[int, Rows]]:
+def fold_chunks(folds: Folds | None, rank: Ints, unit: Ints | None) -> list[tuple[int, Rows]]:
     """Each fold's rows, in pieces that are small enough to predict at once."""
-    fold = np.zeros(len(rank), np.int64) if folds is None else folds.fold_of(rank)
-    if folds is not None and folds.shuffled:
-        return [(int(k), fold == k) for k in np.unique(fold)]
+    fold = np.zeros(len(rank), np.int64) if folds is None else folds.fold_of(rank, unit)
+    if folds is not None and (folds.shuffled or unit is not None):
+        own = enumerate(np.flatnonzero(fold == k) for k in range(folds.count))
+        return [(k, rows[i : i + PIECE]) for k, rows in own for i in range(0, len(rows), PIECE)]
     starts = np.union1d(np.flatnonzero(np.diff(fold)) + 1, np.arange(0, len(rank), PIECE))
     ends = np.append(starts[1:], len(rank))
     return [(int(fold[a]), slice(a, b)) for a, b in zip(starts, ends, strict=False)]

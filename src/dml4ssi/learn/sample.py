@@ -2,16 +2,21 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
 from dml4ssi.arrays import Floats, Ints, Mask, Pair
-from dml4ssi.log import Features, Parts, Units
+from dml4ssi.log import Features, Log, Parts, Units
+from dml4ssi.log.census import STRANDS, strand_of
+from dml4ssi.log.order import MOST_BINS, even_bins
 from dml4ssi.records import RowWise, add_up
 
 S = TypeVar("S")
+MISSING_VALUE = "a missing value"  # as a reason to leave a row out
 PIECE = 250_000  # rows that are predicted or summed at once
+MOST_UNIT_BINS = 1024  # along time, for each strand
 
 
 @dataclass(frozen=True)
@@ -33,9 +38,27 @@ class Sample(RowWise):
     def __len__(self) -> int:
         return len(self.y)
 
-    def binned(self, values: Floats | Ints | Mask | None = None) -> Any:
+    def along_time(self, values: Floats | Ints | Mask | None = None) -> Any:
         """The sum of the values in each bin, or the number of units."""
         return np.bincount(self.bin, values, self.bins)
+
+    def binned(self, values: Floats | Ints | Mask | None = None) -> Any:
+        """The same sums, laid out for the variance. They add up to the values' own sum.
+
+        Where users return, a row gives half to its bin in its user's strand, and half to its
+        user's group. That is all the two-way variance needs, however many users there are.
+        """
+        if self.units.unit is None:
+            return self.along_time(values)
+        sizes = self.bins * STRANDS, self.units.groups
+        halves = [np.bincount(at, values, n) for at, n in zip(self._places, sizes, strict=True)]
+        return np.concatenate(halves) / 2
+
+    @cached_property
+    def _places(self) -> tuple[Ints, Ints]:
+        assert self.units.unit is not None
+        group = self.units.unit.astype(np.intp) % self.units.groups
+        return self.bin.astype(np.intp) * STRANDS + strand_of(self.units.groups)[group], group
 
 
 @dataclass(frozen=True)
@@ -52,6 +75,15 @@ class Predictions(RowWise):
     def weight(self, side: int) -> Floats:
         """1{exposed}/π of the treated (0) or the control (1) arm."""
         return self.sample.exposed[side] / self.chance[side]
+
+    def weights(self) -> Pair:
+        return self.weight(0), self.weight(1)
+
+
+def row_bins(log: Log, rows: int) -> tuple[Ints, int]:
+    """The bins of rows that were assigned one by one, in a log of so many; and their number."""
+    place = log.rank if log.pooled is None else log.rank - log.pooled
+    return even_bins(place, rows, MOST_BINS if log.unit is None else MOST_UNIT_BINS)
 
 
 def sum_in_pieces(parts: Parts[Predictions], sums: Callable[[Predictions], S]) -> S:

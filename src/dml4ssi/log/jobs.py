@@ -93,7 +93,7 @@ def _summary(log: Log) -> tuple[Ints, Floats, Jobs, Log]:
     jobs, opened = Jobs.of(log), np.full(len(log.markets), np.inf)
     np.minimum.at(opened, jobs.market, jobs.start)
     place = np.searchsorted(LENGTHS[:-1], (jobs.end - jobs.start)[jobs.end > jobs.start])
-    return np.bincount(place, minlength=len(LENGTHS)), opened, jobs.unfinished(), log.take(slice(1))
+    return np.bincount(place, minlength=len(LENGTHS)), opened, jobs.unfinished(), log.head
 
 
 def _derive(

@@ -19,11 +19,19 @@ def scramble(values: Ints) -> Ints:
     return image
 
 
-def time_order(time: Ints | Floats, contents: Iterable[Any] | None) -> Rows:
+def drawn(rank: Ints, share: float, seed: int = 0) -> Mask:
+    """A random share of the rows, the same however the log is cut into parts."""
+    if share >= 1:
+        return np.ones(len(rank), bool)
+    return scramble(rank + seed * 2**32) < np.uint64(share * 2**64)
+
+
+def time_order(time: Ints | Floats, contents: Iterable[Any] | None, unit: Ints | None) -> Rows:
     """The order that sorts rows by time.
 
     Tied rows keep their place in the file, or with `contents` take an order that depends on their
-    values alone, so that shuffling the file changes nothing.
+    values alone, so that shuffling the file changes nothing. Equal rows are scattered among the
+    others: side by side, a day's conversions would look like one long streak.
     """
     if np.all(time[1:] > time[:-1]):
         return slice(None)
@@ -33,15 +41,36 @@ def time_order(time: Ints | Floats, contents: Iterable[Any] | None) -> Rows:
     ordered = time[order]
     same = ordered[1:] == ordered[:-1]
     tied = np.flatnonzero(np.append(same, False) | np.append(False, same))
-    rows = order[tied]
+    rows, moment = order[tied], ordered[tied]
     fingerprint: Ints = np.zeros(len(rows), np.uint64)
     with np.errstate(over="ignore"):
         for column in contents:
             # Single precision forgives the last digits that spreadsheets round.
             values = np.nan_to_num(column[rows].astype(np.float32)) + np.float32(0)
             fingerprint = scramble(fingerprint ^ values.view(np.uint32))
-    order[tied] = rows[np.lexsort((fingerprint, ordered[tied]))]
+        by_value = np.lexsort((*([] if unit is None else [unit[rows]]), fingerprint, moment))
+        rows, fingerprint = rows[by_value], fingerprint[by_value]
+        if (copy := place_in_run(changes(moment, fingerprint))).any():
+            salt = scramble(fingerprint ^ (moment + 0.0).view(np.uint64))
+            fingerprint = np.where(copy > 0, scramble(salt + copy.astype(np.uint64)), fingerprint)
+            rows = rows[np.lexsort((fingerprint, moment))]
+    order[tied] = rows
     return order
+
+
+def changes(*columns: Ints | Floats) -> Mask:
+    """True at the first row, and wherever any column differs from the row before."""
+    changed = np.zeros(len(columns[0]), bool)
+    changed[:1] = True
+    for column in columns:
+        changed[1:] |= column[1:] != column[:-1]
+    return changed
+
+
+def place_in_run(opens: Mask) -> Ints:
+    """How many rows lie between each row and the latest that opens a run."""
+    rank = np.arange(len(opens))
+    return rank - np.maximum.accumulate(rank * opens)
 
 
 def by_market(market: Ints) -> Rows:
@@ -115,7 +144,7 @@ def compact(mask: Mask) -> Rows:
     return slice(start, start + count) if mask[start : start + count].all() else mask
 
 
-def even_bins(place: Ints, places: int) -> tuple[Ints, int]:
+def even_bins(place: Ints, places: int, most: int = MOST_BINS) -> tuple[Ints, int]:
     """The bin of each of these rows or periods, out of so many; and the number of bins."""
-    bins = min(places, MOST_BINS)
+    bins = min(places, most)
     return (place * bins // places).astype(np.int16), bins

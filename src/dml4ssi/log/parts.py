@@ -26,6 +26,12 @@ class Parts(Protocol[T]):
     def collect(self, summary: Callable[[T], U]) -> list[U]:
         """A small summary of every part, in time order."""
 
+    def first(self, summary: Callable[[T], U]) -> U:
+        """That of the first part alone."""
+
+    def regroup(self, deal: Callable[[T, int], Sequence[U]]) -> "Parts[list[U]]":
+        """New parts, of which the i-th holds every part's `deal(part, hands)[i]`."""
+
 
 @dataclass(frozen=True)
 class InMemory(Generic[T]):
@@ -38,6 +44,12 @@ class InMemory(Generic[T]):
 
     def collect(self, summary: Callable[[T], U]) -> list[U]:
         return [summary(self.value)]
+
+    def first(self, summary: Callable[[T], U]) -> U:
+        return summary(self.value)
+
+    def regroup(self, deal: Callable[[T, int], Sequence[U]]) -> Parts[list[U]]:
+        return self.derive(lambda part: [*deal(part, 1)])
 
 
 def only(parts: Parts[U]) -> U:

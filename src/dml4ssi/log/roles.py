@@ -34,6 +34,8 @@ class Roles:
     block: str | None = None
     end: str | None = None
     exogenous: tuple[str, ...] = ()
+    unit: str | None = None
+    weights: str | None = None
     treated: object = None
     control: object = None
 
@@ -51,12 +53,14 @@ class Roles:
             seen[name] = role
         if self.end is not None and self.time is None:
             raise InputError("end (--end) needs time (--time) to say when each row started.")
+        if self.end is not None and self.weights is not None:
+            raise InputError("end (--end) needs a row for each job. Give it or weights, not both.")
 
     @staticmethod
     def _may_share(first: str, second: str) -> bool:
         if second == "segment":
             return first in ("covariate", "market", "state", "exogenous")
-        return (first, second) == ("time", "block column")
+        return (first, second) in (("time", "block column"), ("market", "unit"))
 
     def _assigned(self) -> list[tuple[str, str]]:
         roles = {
@@ -68,6 +72,8 @@ class Roles:
             "time": (self.time,),
             "end": (self.end,),
             "market": (self.market,),
+            "unit": (self.unit,),
+            "weights": (self.weights,),
             "propensity": self.propensities,
             "block column": (self.block,),
             "segment": (self.segment,),

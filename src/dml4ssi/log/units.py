@@ -1,11 +1,12 @@
 """What gets a score: the validated, time-sorted rows of a log, or stretches of its time."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import polars as pl
 
-from dml4ssi.arrays import Floats, Ints
+from dml4ssi.arrays import Floats, Ints, Mask
 from dml4ssi.log.features import Features, unused_name
 from dml4ssi.log.roles import Roles
 from dml4ssi.records import RowWise
@@ -29,6 +30,12 @@ class Units(RowWise):
     segment: Ints | None = None
     segments: tuple[str, ...] = ()
     first_rank: int = 0  # units in earlier parts
+    weight: Floats | None = None  # None where each stands for one
+    counted: bool = True  # the weights count rows, and are not the inverse of a sampling rate
+    unit: Ints | None = None  # a number for the user or store that the row belongs to
+    groups: int = 0  # among which the variance deals those numbers out
+    portion: Floats | None = None  # where a `unit` keeps its arm: its rows' portions add up to 1
+    elapsed: Floats | None = None  # for a total: the row's share of the log's time
 
     def __len__(self) -> int:
         return len(self.arm)
@@ -45,11 +52,17 @@ class Units(RowWise):
     @property
     def size(self) -> Floats:
         """Each unit's part of a mean's denominator."""
-        return np.broadcast_to(1.0, len(self))
+        return np.broadcast_to(1.0, len(self)) if self.weight is None else self.weight
 
     def totals(self, values: Floats) -> Floats:
         """Each unit's part of a mean's numerator, from its outcome or its score."""
-        return values
+        return values if self.weight is None else values * self.weight
+
+    def count(self, within: Mask | None = None) -> int:
+        """How many rows these stand for."""
+        if self.weight is None or not self.counted:
+            return len(self) if within is None else int(within.sum())
+        return round(float(self.weight.sum(where=True if within is None else within)))
 
     def predictors(self, names: Iterable[str]) -> Features:
         """The named columns that are present, and the market as a category."""
@@ -78,6 +91,15 @@ class Log(Units):
     unplaced: int = 0  # dropped rows whose place in the order is lost
     identifiers: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    others: Mapping[str, int] = field(default_factory=dict)  # rows of further arms, by label
+    unit_labels: pl.Series | None = None  # in the table's order, until the units are numbered
+    measure: Floats | None = None  # a numeric segment, until it is cut into ranges
+    pooled: Ints | None = None  # with weights: the rows before it that its period holds
+
+    @property
+    def head(self) -> "Log":
+        """The first row, with the labels of the whole."""
+        return replace(self.take(np.zeros(min(len(self), 1), np.intp)), unit_labels=None)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,7 +10,7 @@ import polars as pl
 from scipy import optimize, special
 
 from dml4ssi.analysis import Request
-from dml4ssi.analysis.dataset import read_log
+from dml4ssi.analysis.dataset import all_roles, read_log
 from dml4ssi.analysis.settings import Settings
 from dml4ssi.arrays import Floats, Ints
 from dml4ssi.checks.columns import column_warnings
@@ -20,7 +20,6 @@ from dml4ssi.design.switchback import Switchback
 from dml4ssi.effects.switchback.effect import SwitchbackOptions, global_effect
 from dml4ssi.errors import InputError, require_between, require_whole
 from dml4ssi.log import Log
-from dml4ssi.log.roles import names
 from dml4ssi.progress import advance, showing_progress
 from dml4ssi.read.table import Source
 from dml4ssi.report.labels import printable
@@ -29,8 +28,8 @@ from dml4ssi.simulate.parallel import as_finished
 
 FORMAT_VERSION = 1
 ARM = "planned arm"
-OWN_OPTIONS = ("state", "covariates", "history", "shared_shocks", "metric", "per", "denominator")
-UNUSED = ("treated", "control", "segment", "auxiliary")
+OWN_OPTIONS = ("state", "covariates", "history", "shared_shocks")
+UNUSED = ("treated", "control", "segment", "auxiliary", "unit")
 _Trial = tuple[Span, Span, int]  # a block's length, a duration, and the replay's number
 MOST_REFUSED = 0.05  # of a design's replays
 MOST_WARNED = 0.5  # of them, before a design is a last resort
@@ -140,12 +139,11 @@ def plan(
     if not lengths[0].size:
         raise InputError("With no carryover, list the block lengths to try in blocks (--blocks).")
     roles = settings.roles(outcome, None, options.get("state"), options.get("covariates"))
-    below = names("denominator", options.get("denominator"))
     asked = {"effect": effect, "power": power, "probability": probability, "trials": trials}
     own = {key: value for key, value in options.items() if key in OWN_OPTIONS[2:]}
     own = {"carryover": str(reach), **asked, **own}
     request = Request("global", log, roles, settings, own=own, keep_tie_order=not lengths[0].clock)
-    history = read_log(log, replace(roles, outcomes=roles.outcomes + below), request)
+    history = read_log(log, all_roles(request), request)
     position = positions(history, lengths[0].clock)
     whole = _extent(position, lengths[0].clock)
     spans = _spans("durations", durations) or [Span(whole.size // 2, whole.clock), whole]

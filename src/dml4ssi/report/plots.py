@@ -1,6 +1,7 @@
 """A result's plots, as Matplotlib figures that pyplot knows nothing about."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -12,9 +13,13 @@ from matplotlib.figure import Figure
 from dml4ssi.arrays import Floats
 from dml4ssi.errors import InputError, suggestion
 from dml4ssi.inference.result import Estimate, Result
+from dml4ssi.log.ranges import MISSING
 from dml4ssi.report import canvas, digits, wording
 from dml4ssi.report.canvas import BLUE, GREY, ORANGE, TEXT_SIZE, numbers
 from dml4ssi.report.lettering import literal
+
+_NUMBER = r"-?[0-9]+(\.[0-9]+)?(e[-+]?[0-9]+)?"
+_ORDERED = re.compile(rf"(under |from |{_NUMBER} to )?{_NUMBER}")
 
 
 @dataclass(frozen=True)
@@ -53,7 +58,11 @@ def _timeline_lines(result: Result) -> list[tuple[str, Sequence[float | None], s
     series = result.series.get("timeline") or {}
     states = series.get("state") or {}
     lines = [
-        (wording.outcome_name(result), series.get("outcome", ()), BLUE),
+        (
+            str(result.outcome) if result.metric == "quantile" else wording.outcome_name(result),
+            series.get("outcome", ()),
+            BLUE,
+        ),
         *((f"state: {name}", values, GREY) for name, values in states.items()),
         ("share treated", series.get("treated", ()), ORANGE),
     ]
@@ -147,24 +156,54 @@ def _comparison(result: Result) -> Figure:
     return figure
 
 
-def _carryover(result: Result) -> Figure:
-    curve = result.carryover_curve
+def _curve(result: Result, points: Sequence[Estimate], chosen: str | None = None) -> Figure:
+    """Estimates in a row, with their intervals. All stand out unless one was `chosen`."""
     figure, (axes,) = canvas.panels()
     axes.axhline(0, color=GREY, linewidth=1)
-    axes.plot(numbers([point.estimate for point in curve]), color=GREY, linewidth=1, alpha=0.5)
-    chosen = str(result.settings.get("carryover"))
-    for x, point in enumerate(curve):
-        colour, size = (BLUE, 8) if point.name == chosen else (GREY, 5)
+    axes.plot(numbers([point.estimate for point in points]), color=GREY, linewidth=1, alpha=0.5)
+    for x, point in enumerate(points):
+        colour, size = (BLUE, 8) if point.name == chosen else (GREY if chosen else BLUE, 5)
         axes.plot([x, x], numbers([point.ci_lower, point.ci_upper]), color=colour, lw=size / 3)
         axes.plot([x], numbers([point.estimate]), "o", color=colour, markersize=size)
-    longest = max(len(point.name) for point in curve)
-    ticks = range(0, len(curve), math.ceil(len(curve) * (longest + 1) / canvas.LINE_CELLS))
-    axes.set_xticks(ticks, [literal(curve[x].name, 12)[0] for x in ticks], parse_math=False)
-    axes.set_xlim(-0.5, len(curve) - 0.5)
+    names = ["\n".join(literal(w, 12)[0] for w in _lines(point.name)) for point in points]
+    longest = max(len(line) for name in names for line in name.splitlines())
+    ticks = range(0, len(points), math.ceil(len(points) * (longest + 1) / canvas.LINE_CELLS))
+    axes.set_xticks(ticks, [names[x] for x in ticks], parse_math=False)
+    axes.set_xlim(-0.5, len(points) - 0.5)
     canvas.set_title(axes, f"estimate, with its {digits.percent(result.level)} interval")
+    return figure
+
+
+def _lines(name: str) -> list[str]:
+    """A range's name on two lines."""
+    return name.rsplit(" ", 1)
+
+
+def _carryover(result: Result) -> Figure:
+    curve, chosen = result.carryover_curve, str(result.settings.get("carryover"))
+    figure = _curve(result, curve, chosen)
     unit = " in rows" if all(point.name.isdigit() for point in curve) else ""
     mark = f" ({chosen} was chosen)" if any(point.name == chosen for point in curve) else ""
-    canvas.set_x_label(axes, f"carryover{unit}{mark}")
+    canvas.set_x_label(figure.axes[0], f"carryover{unit}{mark}")
+    return figure
+
+
+def _ordered_segments(result: Result) -> list[Estimate]:
+    """The segments from low to high, if they are ranges or numbers."""
+    found = [segment for segment in result.segments if segment.name != MISSING]
+    if len(found) < 2 or not all(_ORDERED.fullmatch(segment.name) for segment in found):
+        return []
+    return (
+        found
+        if any(" " in one.name for one in found)
+        else sorted(found, key=lambda one: float(one.name))
+    )
+
+
+def _segments(result: Result) -> Figure:
+    figure = _curve(result, _ordered_segments(result))
+    figure.axes[0].axhline(result.estimate, color=GREY, linewidth=1, linestyle="--")
+    canvas.set_x_label(figure.axes[0], str(result.settings.get("segment", "segment")))
     return figure
 
 
@@ -213,6 +252,12 @@ KINDS = {
         _launch,
         "Where a launch would move the state. The dashed lines are the means.",
         "Histograms of the state with no one treated and with everyone treated.",
+    ),
+    "segments": Kind(
+        _ordered_segments,
+        _segments,
+        "The effect in each segment. The dashed line is the effect on all of them.",
+        "The estimate and its interval in each segment, from low values to high.",
     ),
     "carryover": Kind(
         lambda result: result.carryover_curve,

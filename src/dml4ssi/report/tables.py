@@ -7,6 +7,8 @@ from typing import Any
 from dml4ssi.inference.result import Estimate, Result
 from dml4ssi.report import digits, wording
 
+ARMS = "treated", "control"
+
 
 @dataclass(frozen=True)
 class Table:
@@ -27,7 +29,7 @@ def all_tables(results: Sequence[Result]) -> list[tuple[str, Table]]:
 
 def effect_table(result: Result) -> Table:
     """The effect, its lift, and its split into direct effect and spillover."""
-    rows = [_row("effect", result)]
+    rows = [(*_row("effect", result), *_arms(result))]
     if result.lift is not None:
         p_value = digits.p_value(result.lift.p_value)
         rows.append(("lift", *wording.percentages(result.lift), p_value, "", ""))
@@ -37,7 +39,7 @@ def effect_table(result: Result) -> Table:
         "A/B difference": result.ab_difference,
     }
     rows += [(*_row(name, part)[:-1], "") for name, part in split.items() if part is not None]
-    return _table("", _titles([result]), rows)
+    return _table("", _titles([result]), rows, *ARMS)
 
 
 def detail_tables(result: Result) -> list[Table]:
@@ -68,10 +70,14 @@ def comparison_table(result: Result) -> Table:
 def summary_table(results: Sequence[Result]) -> Table:
     """One row for each of several results."""
     rows = [
-        (*_row(name, result), wording.percentages(result.lift)[0] if result.lift else "")
+        (
+            *_row(name, result),
+            *_arms(result),
+            wording.percentages(result.lift)[0] if result.lift else "",
+        )
         for name, result in zip(wording.row_names(results), results, strict=True)
     ]
-    return _table("", _titles(results), rows, "lift")
+    return _table("", _titles(results), rows, *ARMS, "lift")
 
 
 def _titles(results: Sequence[Result]) -> tuple[str, ...]:
@@ -93,6 +99,10 @@ def _row(name: str, value: Result | Estimate) -> tuple[str, ...]:
     )
 
 
+def _arms(result: Result) -> tuple[str, ...]:
+    return tuple("" if n is None else f"{n:,}" for n in (result.n_treated, result.n_control))
+
+
 def _state_row(name: str, found: Mapping[str, Any]) -> tuple[str, ...]:
     error, values = found["std_error"], (*found["means"][::-1], found["estimate"])
     ends = digits.interval(found["ci_lower"], found["ci_upper"], error)
@@ -104,5 +114,6 @@ def _table(
 ) -> Table:
     """The table without the columns that no row fills."""
     header = (corner, *titles, *extra)
+    rows = [(*row, *[""] * (len(header) - len(row))) for row in rows]
     kept = [i for i in range(len(header)) if i == 0 or any(row[i] for row in rows)]
     return Table(tuple(header[i] for i in kept), tuple(tuple(row[i] for i in kept) for row in rows))

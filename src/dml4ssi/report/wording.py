@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 from dml4ssi.effects import EFFECTS
 from dml4ssi.errors import counted
-from dml4ssi.inference.result import Estimate, Result
+from dml4ssi.inference.result import OVER_STRETCHES, Estimate, Result, arm_of
 from dml4ssi.report import digits
 
 
@@ -17,11 +17,20 @@ def outcome_name(result: Result) -> str:
         return f"the number of rows{period}"
     if result.outcome is None:
         return "the score"
+    name = f"capped {result.outcome}" if result.settings.get("cap") else result.outcome
     if result.metric == "total":
-        return f"total {result.outcome}{period}"
+        return f"total {name}{period}"
     if result.metric == "ratio":
-        return f"{result.outcome} per {denominator or 'row'}"
-    return result.outcome
+        return f"{name} per {denominator or 'row'}"
+    if result.metric == "quantile":
+        level = result.settings.get("quantile", 0.5)
+        return f"the {'median' if level == 0.5 else f'{level:g} quantile'} of {name}"
+    return name
+
+
+def arm_name(result: Result) -> str:
+    """Such as "b against a"."""
+    return f"{arm_of(result)} against {result.settings.get('control', 'control')}"
 
 
 def effect_name(result: Result, *, outcome: bool = True) -> str:
@@ -52,6 +61,7 @@ def row_names(results: Sequence[Result]) -> list[str]:
     """A name for each result, made of whatever tells it from the others."""
     parts: list[Callable[[Result], str]] = [
         lambda result: effect_name(result, outcome=False),
+        arm_name,
         outcome_name,
         lambda result: result.estimator,
     ]
@@ -120,7 +130,7 @@ def zero_verdict(result: Result) -> str:
     adjusted = result.adjusted_p_value
     if adjusted is not None and adjusted > 1 - result.level:
         return (
-            f"{side}, but with this many outcomes that could be chance "
+            f"{side}, but with this many comparisons that could be chance "
             f"(adjusted p-value {digits.p_value(adjusted)})."
         )
     return f"{side}."
@@ -140,7 +150,7 @@ def doubt(result: Result) -> str:
 
 def units(result: Result) -> tuple[str, str]:
     """What `n` counts, in the singular and the plural. Totals are taken over stretches of time."""
-    return ("row", "rows") if result.metric == "mean" else ("stretch", "stretches")
+    return ("stretch", "stretches") if OVER_STRETCHES in result.notes else ("row", "rows")
 
 
 def row_counts(result: Result) -> list[str]:

@@ -134,6 +134,7 @@ def label_estimators(world: World, given: Estimators) -> dict[str, Estimator]:
 
 def summarise(trials: pl.DataFrame, truth: float) -> pl.DataFrame:
     """One row for each estimator. Each measure's Monte Carlo error is in a column `*_mce`."""
+    truth = float(truth)  # Polars cannot compare with a NumPy number on the left
     error, count = pl.col("estimate") - truth, pl.col("estimate").count()
     means = {
         "bias": error,
@@ -156,7 +157,7 @@ def summarise(trials: pl.DataFrame, truth: float) -> pl.DataFrame:
             pl.col("estimator").first(),
             pl.len().alias("trials"),
             pl.col("error").count().alias("failed"),
-            pl.lit(float(truth)).alias("truth"),
+            pl.lit(truth).alias("truth"),
             *columns,
             pl.col("error").drop_nulls().first().alias("first_error"),
         )

@@ -10,7 +10,7 @@ import numpy as np
 from dml4ssi.design.switchback import Switchback
 from dml4ssi.effects import COMMANDS
 from dml4ssi.errors import InputError, require_between, require_choice, require_whole
-from dml4ssi.simulate import chains, processes, rides
+from dml4ssi.simulate import chains, processes, rides, visits
 
 
 @dataclass(frozen=True)
@@ -137,6 +137,17 @@ def _rides(
     return partial(market.draw, block), truth, effect, arguments
 
 
+def _visits(**parameters: Any) -> _Parts:
+    shop = visits.Visits(**parameters)
+    require_whole("users", shop.users, 1)
+    require_between("memory", shop.memory, 0, np.inf)
+    for name in ("skew", "variety", "extra_visits"):
+        require_between(name, getattr(shop, name), -1e-12, 10)
+    arguments = {"outcome": "price", "treatment": "d", "time": "at", "unit": "user"}
+    arguments |= {"state": "busy", "covariates": "past"}
+    return shop.draw, 1.0, "direct", {**arguments, "propensity": 0.5}
+
+
 WORLDS: dict[str, Callable[..., _Parts]] = {
     "paper-direct": _paper_direct,
     "paper-switchback": _paper_switchback,
@@ -144,6 +155,7 @@ WORLDS: dict[str, Callable[..., _Parts]] = {
     "queue": _queue,
     "recommender": _recommender,
     "marketplace": _marketplace,
+    "visits": _visits,
     "fleet": partial(_rides, rides.Fleet, {"outcome": "booked", "state": "idle"}),
     "dispatch": partial(
         _rides, rides.Dispatch, {"outcome": "fare", "end": "dropped_off", "covariates": "km"}
@@ -153,7 +165,7 @@ WORLDS: dict[str, Callable[..., _Parts]] = {
 
 def world(name: str, **parameters: Any) -> World:
     """A built-in world: "paper-direct", "paper-switchback", "rental", "queue", "recommender",
-    "marketplace", "fleet" or "dispatch". docs/studies.md lists their parameters.
+    "marketplace", "visits", "fleet" or "dispatch". docs/studies.md lists their parameters.
     """
     require_choice("world", name, WORLDS)
     try:

@@ -30,10 +30,12 @@ class Steps:
     weight: Floats
     rank: Ints
     rarity: Floats  # (p,): mean b⁴, about 1/share for a function that lives on a share of rows
+    unit: Ints | None = None
 
     def take(self, rows: Rows, size: int | None = None) -> "Steps":
         now, after, rarity = self.now[rows, :size], self.after[rows, :size], self.rarity[:size]
-        return Steps(now, after, self.y[rows], self.weight[rows], self.rank[rows], rarity)
+        unit = None if self.unit is None else self.unit[rows]
+        return Steps(now, after, self.y[rows], self.weight[rows], self.rank[rows], rarity, unit)
 
     def ridge(self, rows: float) -> Floats:
         """A penalty worth this many rows, which bites only on functions that few rows inform."""
@@ -96,10 +98,10 @@ def choose_size(steps: Steps, sizes: tuple[int, ...]) -> int:
 
 def cross_solve(steps: Steps, folds: Folds) -> list[Solution]:
     """A solution for each fold, with the ridge that leaves the least misfit out of fold."""
-    size, fold = steps.now.shape[1], folds.fold_of(steps.rank)
-    training = [steps.take(folds.trains(steps.rank, k)) for k in range(folds.count)]
-    moments = [(train.moments(), train) for train in training]
-    tried = [[solve(pair, size, train.ridge(rows)) for pair, train in moments] for rows in RIDGES]
+    size, fold = steps.now.shape[1], folds.fold_of(steps.rank, steps.unit)
+    training = (steps.take(folds.trains(steps.rank, k, steps.unit)) for k in range(folds.count))
+    moments = [(train.moments(), train.ridge(1)) for train in training]
+    tried = [[solve(pair, size, rows * ridge) for pair, ridge in moments] for rows in RIDGES]
 
     def misfit(solutions: list[Solution]) -> float:
         residuals = np.array([s.residual(steps.now, steps.after, steps.y) for s in solutions])

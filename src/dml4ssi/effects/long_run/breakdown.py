@@ -58,7 +58,7 @@ def launch_states(
     for name, values in zip(fits[0].pool.rows.state_names[:SHOWN], state.T, strict=False):
         if np.ptp(values):
             arms = _over_pools(fits, [fit.scores(values[fit.pool.place], False) for fit in fits])
-            shift = arms.binned(sample.bin, sample.bins).estimate(name, auto, level)
+            shift = arms.binned(sample).estimate(name, auto, level)
             means = [float(total.sum() / arms.sizes[0].sum()) for total in arms.totals]
             found[name] = {"means": means, **numbers(shift), **_histogram(fits, values)}
     return found

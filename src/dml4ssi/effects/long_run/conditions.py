@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dml4ssi.arrays import Floats, Ints, Rows
+from dml4ssi.design.calendar import Calendar
 from dml4ssi.effects.long_run import arrivals
-from dml4ssi.effects.long_run.calendar import Calendar
 from dml4ssi.effects.long_run.regression import (
     Line,
     Regression,

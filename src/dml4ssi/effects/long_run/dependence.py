@@ -8,8 +8,7 @@ import numpy as np
 from dml4ssi.analysis.timeline import Timeline
 from dml4ssi.arrays import Floats
 from dml4ssi.checks.blocks import effective_number
-from dml4ssi.design.spans import SECOND
-from dml4ssi.effects.long_run.calendar import recurring
+from dml4ssi.design.calendar import recurring
 from dml4ssi.effects.long_run.pools import Pool
 from dml4ssi.effects.long_run.regression import standardised
 from dml4ssi.effects.long_run.transitions import Transitions
@@ -38,7 +37,7 @@ def chain_variance(
     for pool in pools:
         left[pool.place] = state[pool.place] - pool.usual(state[pool.place])
     net = {
-        name: plain.cosines(sample.binned(own / own.std()))
+        name: plain.cosines(sample.along_time(own / own.std()))
         for name, whole, own in zip(rows.state_names, state.T, left.T, strict=True)
         if own.std() > 1e-6 * whole.std() > 0
     }
@@ -48,7 +47,7 @@ def chain_variance(
         for pool in (pool for pool in pools if pool.conditions.random):
             level[pool.place] = pool.conditions.modifiers[:, 0]
         named = standardised(rows.named[:, :MOST_DRIVERS])
-        sums = np.column_stack([sample.binned(values) for values in (level, *named.T)])
+        sums = np.column_stack([sample.along_time(values) for values in (level, *named.T)])
         drivers = sums / np.maximum(timeline.counts, 1)[:, None]
     return replace(plain, state_cosines=net, cycles=cycles, drivers=drivers)
 
@@ -59,6 +58,5 @@ def _cycles(
     if (wall := sample.units.wall) is None:
         return None
     calendar = recurring([c for pool in pools if (c := pool.conditions.calendar)], wall, coins)
-    middle = timeline.place / np.maximum(timeline.counts, 1) * SECOND
-    columns = calendar.columns(middle.astype(np.int64))
+    columns = calendar.columns(timeline.wall)
     return np.column_stack(columns) if columns else None

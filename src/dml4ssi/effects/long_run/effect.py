@@ -11,8 +11,8 @@ from dml4ssi.analysis.settings import Options, Settings
 from dml4ssi.arrays import Mask
 from dml4ssi.checks.blocks import require_blocks
 from dml4ssi.design.spans import Span
-from dml4ssi.design.switchback import Design, as_switchback
-from dml4ssi.effects.direct import UnitOptions
+from dml4ssi.design.switchback import Design, as_switchback, chances_of
+from dml4ssi.effects.direct import UnitOptions, for_arm
 from dml4ssi.effects.long_run.estimand import LongRun, LongRunInBlocks
 from dml4ssi.effects.long_run.transitions import Transitions, transitions
 from dml4ssi.effects.switchback.estimand import open_experiment
@@ -26,6 +26,12 @@ from dml4ssi.read.table import Source
 
 _One = Literal["dml", "difference-in-means", "differences-in-qs"]
 ESTIMATORS = get_args(_One)
+UNUSED = {
+    **dict.fromkeys(
+        ("auxiliary", "cluster"), "the state's steps are learned from one log in memory"
+    ),
+    "weights": "it follows the state from each arrival to the next, so it needs a row for each",
+}
 MOST_DIMENSIONS = 8
 MOST_TIED = 0.01  # the share of rows whose order of arrival may be in doubt
 
@@ -38,16 +44,16 @@ class _Own(UnitOptions, total=False):
 
 @overload
 def long_run_effect(
-    log: Source, *, outcome: str, estimator: _One = "dml", **rest: Unpack[_Own]
+    log: Source, *, outcome: str | None = None, estimator: _One = "dml", **rest: Unpack[_Own]
 ) -> Result: ...
 @overload
 def long_run_effect(
-    log: Source, *, outcome: Several, estimator: Several = "dml", **rest: Unpack[_Own]
+    log: Source, *, outcome: Several | None = None, estimator: Several = "dml", **rest: Unpack[_Own]
 ) -> Result | Results: ...
 def long_run_effect(
     log: Source,
     *,
-    outcome: Several,
+    outcome: Several | None = None,
     treatment: str,
     state: Names = None,
     covariates: Names = None,
@@ -78,11 +84,14 @@ def long_run_effect(
 
     The other arguments are those of `direct_effect`.
     """
-    settings = Settings.of(options, unsupported=("auxiliary", "cluster"))
+    settings = Settings.of(options, UNUSED)
     chances = Propensity(propensity, propensity_learner, propensity_sees_state, clip)
+    chances.require_arms(len(settings.arms))
     estimators = settings.estimators(estimator, ESTIMATORS if design is None else ESTIMATORS[:2])
     if design is not None and chances != Propensity():
         raise InputError("design already gives the arms' chances. Give it or propensity, not both.")
+    if design is not None and settings.unit is not None:
+        raise InputError("In a switchback the coins are the blocks', not the units'. Drop unit.")
     more = {"propensities": chances.columns, "exogenous": names("exogenous", exogenous)}
     block = None if design is None else as_switchback(design).block_column
     roles = settings.roles(outcome, treatment, state, covariates, block=block, **more)
@@ -96,7 +105,8 @@ def long_run_effect(
     own = {**chances.record, "exogenous": roles.exogenous or None}
     own |= {"design": design, "horizon": horizon}
     request = Request("long-run", log, roles, settings, estimators, own, keep_tie_order=True)
-    request = replace(request, job_state=(IN_PROGRESS, REMAINING))
+    stated = chances.given if design is None else chances_of(design)
+    request = replace(request, job_state=(IN_PROGRESS, REMAINING), chances=stated)
     opener = partial(open_chain, chances, design, horizon)
     return gather(analyse(request, opener), outcome, estimator)
 
@@ -110,6 +120,7 @@ def open_chain(
 ) -> LongRun:
     """Only the rows that have a state and a next state keep their outcomes."""
     log, steps = data.head, transitions(data.head)
+    request, propensity = for_arm(request, propensity)
     warnings, reasons = _warnings(log, request), _unlinked(log, steps)
     unlinked = np.any([*reasons.values()], axis=0)
     left_out = {why: int(rows.sum()) for why, rows in reasons.items()}

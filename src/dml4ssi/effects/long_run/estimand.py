@@ -10,7 +10,7 @@ from dml4ssi.analysis import Score, Specification, Sums
 from dml4ssi.analysis.timeline import Timeline
 from dml4ssi.arrays import Floats, Ints, Mask
 from dml4ssi.checks import blocks
-from dml4ssi.checks.assignment import AssignmentSums, even_arms
+from dml4ssi.checks.assignment import AssignmentSums, even_arms, unit_visits
 from dml4ssi.checks.balance import balance_sums, covariate_balance
 from dml4ssi.checks.markov import state_overlap, state_sufficient
 from dml4ssi.checks.nuisances import nuisance_checks
@@ -22,21 +22,21 @@ from dml4ssi.effects.long_run import breakdown
 from dml4ssi.effects.long_run.baselines import differences_in_qs
 from dml4ssi.effects.long_run.dependence import chain_variance
 from dml4ssi.effects.long_run.diagnosis import diagnose
-from dml4ssi.effects.long_run.given import given_checks
+from dml4ssi.effects.long_run.given import given_checks, returns
 from dml4ssi.effects.long_run.markov import Fit, fit_pool
 from dml4ssi.effects.long_run.pools import Pool, make_pools
 from dml4ssi.effects.long_run.transitions import Transitions
 from dml4ssi.errors import counted
 from dml4ssi.inference.contrast import Arms, estimate
-from dml4ssi.inference.metrics import Outcome
+from dml4ssi.inference.outcome import Outcome
 from dml4ssi.inference.result import Check, Result
 from dml4ssi.inference.scores import arm_score, doubly_robust
 from dml4ssi.inference.spectrum import independent_stretches
 from dml4ssi.inference.variance import Variance
 from dml4ssi.learn.crossfit import cross_predict
 from dml4ssi.learn.default.boosted import one_blas_thread
-from dml4ssi.learn.folds import FOLDS, memory_gap
-from dml4ssi.learn.sample import Predictions
+from dml4ssi.learn.folds import FOLDS, UNIT_FOLDS, memory_gap
+from dml4ssi.learn.sample import MISSING_VALUE, Predictions
 from dml4ssi.log import Features, only
 
 PROVISO = (
@@ -85,7 +85,7 @@ class LongRun(Direct):
 
     def pose(self, spec: Specification) -> Specification:
         absent = self.data.rows - spec.timeline.rows - sum(self.unlinked.values())
-        counts = {why: n for why, n in {"a missing value": absent, **self.unlinked}.items() if n}
+        counts = {why: n for why, n in {MISSING_VALUE: absent, **self.unlinked}.items() if n}
         timeline = replace(spec.timeline, left_out=counts)
         return replace(super().pose(spec), timeline=timeline, warnings=self.warnings)
 
@@ -106,7 +106,8 @@ class LongRun(Direct):
             lambda _: scores,
             lambda rows, _: self._split(rows, fits),
             partial(breakdown.segment_arms, fits),
-            checks=[*checks, *given_checks(fits, sample, spec.auto)],
+            lambda rows: (nuisances[1, 0] * rows.weight(0), nuisances[1, 1] * rows.weight(1)),
+            checks=[*checks, *returns(fits), *given_checks(fits, sample, spec.auto)],
             notes=[PROVISO, *self._notes(fits, len(np.unique(sample.units.market)))],
             series={"launch": launch},
         )
@@ -116,6 +117,7 @@ class LongRun(Direct):
         # Solving is cheap, and rare states need all the rows that they can get: keep five folds.
         settings = replace(self.request.settings, folds=self.request.settings.folds or FOLDS)
         folds = settings.cross_fitting(size, spec.folds.gap * size // len(rows.sample))
+        folds = folds if pool.rows.unit is None else replace(folds, across=UNIT_FOLDS)
         log, chance = rows.sample.units, (rows.chance[0][pool.place], rows.chance[1][pool.place])
         label, pooled = log.markets[log.market[pool.place[0]]], np.ptp(log.market[pool.place])
         name = f"The pool of market {label!r}" if pooled else f"Market {label!r}"
@@ -146,10 +148,14 @@ class LongRun(Direct):
 
     def checks(self, spec: Specification, sums: Sums[AssignmentSums]) -> Iterator[Check]:
         yield from super().checks(spec, sums)
+        if self.request.metric.name == "ratio":  # others have had it; a launch needs it for all
+            yield from unit_visits(sums.own, spec.auto)
         if sums.own.learned:
             yield even_arms(sums.own, spec.auto)
 
     def conclude(self, spec: Specification, sums: Sums[AssignmentSums], result: Result) -> Result:
+        if spec.outcome.limits:  # its parts would each have another quantile
+            return result
         counts = spec.variance.counts
         series = {name: arms.effect(counts) for name, arms in sums.contrasts.variants.items()}
         series["spillover"] = sums.contrasts.whole.effect(counts) - series["direct"]
@@ -204,5 +210,6 @@ def _explained(spec: Specification, features: Features, residual: Floats, expose
     """q. Given the state alone δ has mean zero, so only covariates can add anything."""
     if not spec.request.roles.covariates:
         return np.zeros(len(residual))
-    rank, learner = only(spec.samples).rank, spec.request.settings.outcome_learner
-    return cross_predict(features, residual, rank, spec.folds, learner, exposed)
+    sample, learner = only(spec.samples), spec.request.settings.outcome_learner
+    how = spec.folds, learner, exposed, sample.units.unit
+    return cross_predict(features, residual, sample.rank, *how)

@@ -7,13 +7,14 @@ import numpy as np
 
 from dml4ssi.arrays import Floats
 from dml4ssi.checks.exogenous import arrivals, exogenous, fixed_ends
+from dml4ssi.checks.markov import returning_units
 from dml4ssi.effects.long_run.markov import Fit
 from dml4ssi.effects.long_run.pools import Pool
 from dml4ssi.effects.long_run.regression import Regression, standardised
 from dml4ssi.inference.result import Check
 from dml4ssi.inference.variance import Variance
 from dml4ssi.learn.sample import Sample
-from dml4ssi.log.order import lagged, moving_average
+from dml4ssi.log.order import changes, lagged, moving_average
 
 
 def given_checks(fits: Sequence[Fit], sample: Sample, auto: Variance) -> Iterator[Check]:
@@ -37,6 +38,24 @@ def given_checks(fits: Sequence[Fit], sample: Sample, auto: Variance) -> Iterato
     own_coins = sample.chance is not None and all(fit.pool.block == 1 for fit in fits)
     if rows.jobs is not None and own_coins:
         yield fixed_ends(against_coins(partial(_time_left, rows.jobs + 1)), auto)
+
+
+def returns(fits: Sequence[Fit]) -> list[Check]:
+    pools = [fit.pool for fit in fits if fit.pool.rows.unit is not None]
+    if not pools:
+        return []
+    return [returning_units(sum(map(_quick_returns, pools)) / sum(len(pool.y) for pool in pools))]
+
+
+def _quick_returns(pool: Pool) -> float:
+    """Σ exp(−rows since the unit's last row / the state's memory), less that of a shuffled log."""
+    unit, market, kept = np.asarray(pool.rows.unit), pool.rows.market, np.exp(-1 / pool.memory)
+    order = np.lexsort((unit, market))
+    opens = changes(unit[order], market[order])
+    again = np.bincount(opens.cumsum() - 1) - 1
+    chance = again / np.bincount(market)[market[order][opens]]
+    usual = (again + 1) @ (chance * kept / (1 - (1 - chance) * kept))
+    return float(np.sum(kept ** np.diff(order)[~opens[1:]]) - usual)
 
 
 def _later_gaps(pool: Pool) -> Floats:

@@ -33,11 +33,13 @@ class Terms(RowWise):
     g: Floats
     now: Floats
     after: Floats
+    unit: Ints | None
 
     @staticmethod
     def of(pool: Pool, basis: Basis, rows: Ints, size: int) -> "Terms":
         now, after = (basis.evaluate(inputs.take(rows), size) for inputs in pool.inputs)
-        return Terms(rows, pool.rows.market[rows], pool.conditions.at(rows), now, after)
+        unit = None if pool.rows.unit is None else pool.rows.unit[rows]
+        return Terms(rows, pool.rows.market[rows], pool.conditions.at(rows), now, after, unit)
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ class Arm:
         level.levels[:, 0] -= 1  # the constant stays
         now, after = _net(its, level, drift)
         y = y[own] - _about_mean(regression, y[own, None], terms).at(its.g, its.market)[:, 0]
-        steps = bellman.Steps(now, after, y, weight[own], its.rows, rarity)
+        steps = bellman.Steps(now, after, y, weight[own], its.rows, rarity, its.unit)
         return Arm(own, regression, regression.balance(terms.g, terms.market), level, drift, steps)
 
 
@@ -142,7 +144,7 @@ def _apply(
     arm: Arm, usual: Line, solutions: list[bellman.Solution], terms: Terms, y: Floats, folds: Folds
 ) -> Floats:
     now, after = _net(terms, arm.level, arm.drift)
-    found, fold = np.empty((3, len(y))), folds.fold_of(terms.rows)
+    found, fold = np.empty((3, len(y))), folds.fold_of(terms.rows, terms.unit)
     for k, solution in enumerate(solutions):
         own = np.flatnonzero(fold == k)
         at, size = (terms.g[own], terms.market[own]), len(solution.theta)
@@ -157,8 +159,9 @@ def _apply(
 
 def fit_pool(pool: Pool, chance: Pair, folds: Folds, name: str) -> Fit:
     rows, sample = pool.rows, pool.sample
+    unit = None if rows.unit is None else rows.unit[sample]
     for k in range(folds.count):
-        trains = folds.trains(sample, k)
+        trains = folds.trains(sample, k, unit)
         if min(own[sample][trains].sum() for own in rows.exposed) < FEWEST_TRANSITIONS:
             raise InputError(
                 f"{name} has {len(rows):,} transitions, too few of one arm to learn how the state "

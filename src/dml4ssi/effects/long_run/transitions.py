@@ -30,6 +30,7 @@ class Transitions(RowWise):
     state_names: tuple[str, ...]
     exogenous_names: tuple[str, ...]
     jobs: int | None  # with `end`: the state's column of jobs in progress; their time left is next
+    unit: Ints | None = None
 
     def __len__(self) -> int:
         return len(self.market)
@@ -59,7 +60,9 @@ def transitions(log: Log) -> Transitions:
     following = np.column_stack([next_of(axis) for axis in state.T])
     exposed = log.arm == TREATED, log.arm == CONTROL
     labels = state_names, exogenous_names, state.shape[1] - 2 if log.roles.end else None
-    return Transitions(state, following, exposed, log.market, wall, gap, named, known, *labels)
+    return Transitions(
+        state, following, exposed, log.market, wall, gap, named, known, *labels, log.unit
+    )
 
 
 def _matrix(log: Log, names: tuple[str, ...]) -> tuple[Floats, tuple[str, ...]]:

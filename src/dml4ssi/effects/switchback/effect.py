@@ -5,23 +5,24 @@ from dataclasses import replace
 from typing import Literal, Unpack, get_args, overload
 
 from dml4ssi.analysis import Dataset, Request, analyse, gather
-from dml4ssi.analysis.settings import Options, Settings
+from dml4ssi.analysis.settings import FurtherOptions, Options, Settings
 from dml4ssi.checks.blocks import require_blocks
 from dml4ssi.checks.carryover import curve_points
 from dml4ssi.design.experiment import Experiment
 from dml4ssi.design.spans import Length, parse_span
-from dml4ssi.design.switchback import Design, as_switchback, in_clock_time
+from dml4ssi.design.switchback import Design, as_switchback, chances_of, in_clock_time
 from dml4ssi.effects.switchback.baselines import is_optimal
 from dml4ssi.effects.switchback.estimand import Global, open_experiment
 from dml4ssi.effects.switchback.totals import over_time
 from dml4ssi.errors import InputError
-from dml4ssi.inference.metrics import MetricName, Total, choose_metric
+from dml4ssi.inference.metrics import MetricName
 from dml4ssi.inference.result import Result, Results
 from dml4ssi.log import Log, Names, Several
 from dml4ssi.read.table import Source
 
 _One = Literal["dml", "plug-in", "naive-ht", "naive-dml", "ssac", "switchback-ht", "washout"]
 ESTIMATORS = get_args(_One)
+UNUSED = {"unit": "the coins are the blocks', so users who return change nothing"}
 
 
 class SwitchbackOptions(Options, total=False):
@@ -31,9 +32,6 @@ class SwitchbackOptions(Options, total=False):
     covariates: Names
     history: bool | None
     shared_shocks: bool | None
-    metric: MetricName
-    per: Length | None
-    denominator: str | None
     carryovers: Sequence[Length] | None
 
 
@@ -67,7 +65,7 @@ def global_effect(
     denominator: str | None = None,
     carryovers: Sequence[Length] | None = None,
     estimator: Several = "dml",
-    **options: Unpack[Options],
+    **options: Unpack[FurtherOptions],
 ) -> Result | Results:
     """The effect of treating everyone against treating no one, from a switchback.
 
@@ -85,18 +83,19 @@ def global_effect(
         shared_shocks: Adjust for the other markets' residuals at the same moment. By default,
             where the log shows independent coins. Set False if markets affect each other.
         metric: "mean" per row; "total" or "count" over all markets in each `per` (default "1h");
-            or "ratio" of the outcome's total to that of `denominator` (default: the rows).
+            "ratio" of the outcome's total to that of `denominator` (default: the rows); or
+            "quantile", with `quantile`.
         carryovers: The points of the carryover curve.
         estimator: "dml", a baseline, a list of these, or "all".
         **options: `time`, `end`, `market`, `treated`, `auxiliary`, `outcome_learner`, `variance`,
             `level`, `seed` and the other shared keywords in docs/reference.md.
     """
-    settings, span = Settings.of(options), parse_span("carryover", carryover)
+    measure = {"metric": metric, "per": per, "denominator": denominator}
+    settings, span = Settings.of({**options, **measure}, UNUSED), parse_span("carryover", carryover)
     estimators = settings.estimators(estimator, ESTIMATORS)
-    measure = choose_metric(metric, per, denominator, outcome is not None)
-    if metric != "mean" and (estimators != ("dml",) or settings.auxiliary is not None):
-        raise InputError(f'metric="{metric}" takes neither a baseline nor an auxiliary log.')
     column, in_rows = as_switchback(design).block_column, not in_clock_time(design, span)
+    if in_rows and settings.weights is not None:
+        raise InputError('weights needs a design in clock time, such as block="1h" with time.')
     roles = settings.roles(outcome, treatment, state, covariates, block=column)
     earlier = bool(roles.state or roles.end) if history is None else history
 
@@ -109,12 +108,12 @@ def global_effect(
             require_blocks(experiment)
         own: dict[str, object] = {"design": design, "carryover": str(span), "history": earlier}
         own |= {"shared_shocks": others, "carryovers": carryovers, "metric": metric}
-        own |= {"per": measure.per if isinstance(measure, Total) else None}
-        request = replace(request, own={**own, "denominator": denominator})
-        rows = Global(request, data, experiment, coins, points, earlier, others)
-        return rows if metric == "mean" else over_time(rows, data)
+        rows = Global(replace(request, own=own), data, experiment, coins, points, earlier, others)
+        by_row = metric in ("mean", "quantile") or (metric == "ratio" and in_rows)
+        return rows if by_row else over_time(rows, data)
 
-    request = Request("global", log, roles, settings, estimators, {}, measure, in_rows)
+    request = Request("global", log, roles, settings, estimators, keep_tie_order=in_rows)
+    request = replace(request, cuts_time=True, chances=chances_of(design))
     return gather(analyse(request, estimand), outcome, estimator)
 
 

@@ -18,13 +18,17 @@ from dml4ssi.effects.switchback import weekly
 from dml4ssi.effects.switchback.baselines import switchback_baseline
 from dml4ssi.effects.switchback.shocks import predict_shocks, shocked_score
 from dml4ssi.effects.switchback.windows import window_sample, window_samples
-from dml4ssi.inference.metrics import Outcome
+from dml4ssi.inference.outcome import Outcome
 from dml4ssi.inference.result import Check, Result, failures
 from dml4ssi.inference.variance import Variance, dof_limit
 from dml4ssi.learn.sample import Sample
 from dml4ssi.log import Log, Parts
 
 Balance = dict[str, balance.BalanceSums]
+SEGMENT_WARNING = (
+    "The treatment moves the state {!r}, so its segments hold other rows in each arm, and their "
+    "estimates may be biased. Segment by something that the treatment cannot move."
+)
 
 
 def open_experiment(
@@ -83,7 +87,9 @@ class Global(Estimand[Balance]):
 
         if self._drops_week(spec):
             spec = replace(spec, samples=spec.samples.derive(weekly.without_week))
-        return replace(spec.noting(self.experiment.notes), pose_auxiliary=pose_auxiliary)
+        roles = self.request.roles
+        moved = [SEGMENT_WARNING.format(roles.segment)] * (roles.segment in roles.state)
+        return replace(spec.noting(self.experiment.notes, moved), pose_auxiliary=pose_auxiliary)
 
     def score(self, spec: Specification) -> Score[Balance]:
         variants = partial(carryover.curve_scores, self.experiment, self.points)
@@ -107,7 +113,7 @@ class Global(Estimand[Balance]):
         yield from carryover.carryover_check(points, chosen, spec.variance)
         yield from balance.covariate_balance(sums.own, spec.auto)
         yield from nuisances.nuisance_checks(sums.nuisances, spec.nuisances.floor)
-        if experiment.blocks.clock and self.request.metric.name == "mean":
+        if experiment.blocks.clock and self.request.metric.name in ("mean", "quantile"):
             yield balance.rows_by_arm(experiment, spec.auto)
 
     def conclude(self, spec: Specification, sums: Sums[Balance], result: Result) -> Result:

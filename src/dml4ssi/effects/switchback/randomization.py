@@ -12,12 +12,12 @@ from dml4ssi.analysis.timeline import describe
 from dml4ssi.arrays import Floats, Ints
 from dml4ssi.design.experiment import Experiment
 from dml4ssi.design.spans import Length, parse_span
-from dml4ssi.design.switchback import Alternating, Design, as_switchback, in_clock_time
+from dml4ssi.design.switchback import Alternating, Design, as_switchback, chances_of, in_clock_time
 from dml4ssi.effects.switchback.estimand import open_experiment
 from dml4ssi.effects.switchback.weekly import repeats_weekly, without_week
 from dml4ssi.effects.switchback.windows import window_sample
 from dml4ssi.errors import InputError, require_choice, require_whole
-from dml4ssi.inference.metrics import Outcome
+from dml4ssi.inference.outcome import Outcome
 from dml4ssi.inference.result import FORMAT_VERSION
 from dml4ssi.learn.crossfit import cross_predict
 from dml4ssi.learn.sample import Sample
@@ -27,7 +27,18 @@ from dml4ssi.read.table import Source
 FEWEST_LEARNED_ROWS = 100
 FEWEST_COINS = 6  # fewer give at most 32 schedules, so no two-sided p-value under 0.05
 BATCH = 2_000_000
-UNUSED = ("end", "segment", "auxiliary", "gap", "variance", "lags", "cluster")
+UNUSED = (
+    "end",
+    "segment",
+    "auxiliary",
+    "gap",
+    "variance",
+    "lags",
+    "cluster",
+    "unit",
+    "weights",
+    "metric",
+)
 
 
 @dataclass(frozen=True)
@@ -73,7 +84,10 @@ def randomization_test(
     roles = settings.roles(outcome, treatment, None, covariates, block=column)
     span = parse_span("carryover", carryover)
     in_rows = not in_clock_time(design, span)
-    with open_log(Request("global", log, roles, settings, keep_tie_order=in_rows)) as data:
+    if settings.several_arms:
+        raise InputError("A randomization test compares two arms. Name one in treated.")
+    request = Request("global", log, roles, settings, keep_tie_order=in_rows)
+    with open_log(replace(request, chances=chances_of(design))) as data:
         experiment, _ = open_experiment(data, design, span, settings)
     experiment = replace(experiment, coins=replace(experiment.coins, random_start=None))
     anchor = None if (wall := data.head.wall) is None else int(wall[0])
@@ -87,7 +101,7 @@ def randomization_test(
 
 def _residuals(sample: Sample, settings: Settings) -> Floats:
     learned, timed = len(sample) >= FEWEST_LEARNED_ROWS, sample.units.time is not None
-    if learned and timed and not repeats_weekly(describe(InMemory(sample), "")):
+    if learned and timed and not repeats_weekly(describe(InMemory(sample), Outcome(""))):
         sample = without_week(sample)
     features, y, rank = sample.features.without(sample.treatments), sample.y, np.arange(len(sample))
     if learned and features.columns:

@@ -17,7 +17,6 @@ import numpy as np
 
 from dml4ssi.arrays import Floats, Ints, Pair, positive
 from dml4ssi.design.blocks import Blocks
-from dml4ssi.design.boundaries import changes
 from dml4ssi.design.experiment import Experiment
 from dml4ssi.design.spans import DAY, HOUR
 from dml4ssi.inference.scores import doubly_robust
@@ -26,6 +25,7 @@ from dml4ssi.learn.default.boosted import one_blas_thread
 from dml4ssi.learn.folds import Folds
 from dml4ssi.learn.sample import Predictions, sum_in_pieces
 from dml4ssi.log import TREATED, Features, Parts
+from dml4ssi.log.order import changes
 from dml4ssi.log.parts import Grouped, by_group, every_group
 
 ENDINGS = (1, 4, 16)  # the whole of a block, its last quarter and its last sixteenth

@@ -3,19 +3,22 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 
+import numpy as np
+
 from dml4ssi.analysis import Dataset, Score, Specification, Sums
 from dml4ssi.analysis.road import outcome_results
 from dml4ssi.checks.blocks import unknown_time
 from dml4ssi.checks.columns import column_warnings
-from dml4ssi.design.cells import cut_into_cells
-from dml4ssi.design.spans import parse_span
+from dml4ssi.design.cells import MOST_PERIODS, cut_into_cells
+from dml4ssi.design.periods import period_length
+from dml4ssi.design.spans import Span, parse_span
 from dml4ssi.effects.switchback.estimand import Balance, Global
 from dml4ssi.errors import InputError
 from dml4ssi.inference.metrics import PER, Total
-from dml4ssi.inference.result import Estimate, Result, numbers
+from dml4ssi.inference.result import OVER_STRETCHES, Estimate, Result, numbers
 from dml4ssi.inference.segments import adjusted
 from dml4ssi.log import InMemory, Log
-from dml4ssi.log.units import Cells
+from dml4ssi.log.units import COUNT, Cells
 
 
 def over_time(rows: Global, data: Dataset[Log]) -> "GlobalTotals":
@@ -26,15 +29,37 @@ def over_time(rows: Global, data: Dataset[Log]) -> "GlobalTotals":
             f'metric="{metric.name}" needs a design in clock time, such as block="1h" with time.'
         )
     per = parse_span("per", metric.per if isinstance(metric, Total) else PER).size
-    whole, segments = cut_into_cells(data.parts, log, experiment, rows.points, per)
+    period = period_length(data.parts)
+    whole, segments = cut_into_cells(data.parts, log, experiment, rows.points, per, period)
+    notes, doubts = _period_remarks(Span(period, True), Span(experiment.typical, True))
+    if metric.name == "count" and np.ptp(whole.outcomes[COUNT]) < 1e-9:
+        raise InputError(
+            "Every period has the same number of rows, so their count shows nothing. Name the "
+            'column that holds the counts as outcome, with metric="total".'
+        )
 
     def dataset(cells: Cells) -> Dataset[Cells]:
-        warnings = column_warnings(log, cells, len(cells))
-        return Dataset(InMemory(cells), cells, len(cells), None, data.notes, warnings)
+        unused = set(column_warnings(log, log, data.rows)) - {*column_warnings(log, cells, 0)}
+        warnings = [*(warning for warning in data.warnings if warning not in unused), *doubts]
+        return Dataset(InMemory(cells), cells, len(cells), None, (*data.notes, *notes), warnings)
 
     by_segment = {label: dataset(cells) for label, cells in segments.items()}
     same = {field.name: getattr(rows, field.name) for field in fields(rows) if field.name != "data"}
     return GlobalTotals(**same, data=dataset(whole), segments=by_segment)
+
+
+def _period_remarks(period: Span, block: Span) -> tuple[list[str], list[str]]:
+    if period.size * MOST_PERIODS < block.size:
+        return [], []
+    note = (
+        f"Rows come every {period}, so each is taken to cover that stretch, and a stretch without "
+        "one to hold nothing. The carryover is rounded up to whole stretches."
+    )
+    warning = (
+        f"Rows of {period} do not fit into blocks of {block}. If each is the total of its stretch, "
+        "some hold both arms, and the estimate is biased. Total them over stretches that do fit."
+    )
+    return [note], [warning] * bool(block.size % period.size)
 
 
 @dataclass(frozen=True)
@@ -53,7 +78,7 @@ class GlobalTotals(Global):
         for label, data in self.segments.items():
             (found,) = outcome_results(replace(self, data=data, segments={}), spec.outcome.name)
             segments.append(Estimate(label, **numbers(found), n=found.n))
-        notes = ["Totals are taken over stretches of time, so n and scores count those, not rows."]
+        notes = [OVER_STRETCHES]
         if self.request.roles.covariates:
             notes.append("Covariates describe rows, whose number can change, so they are not used.")
         return replace(

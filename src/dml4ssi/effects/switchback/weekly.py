@@ -24,7 +24,7 @@ def repeats_weekly(found: Timeline) -> bool:
     """Whether, beyond the daily cycle, the other weeks predict a week better than nothing does."""
     filled = found.counts > 0
     rows = found.counts[filled].astype(np.float64)
-    wall, excess = found.place[filled] / rows, found.outcome[filled] / rows
+    wall, excess = found.place[filled] / rows, found.outcome[filled] / found.size[filled]
     slot = ((wall - wall.min()) * SECOND // SLOT).astype(np.int64)
     week, in_week = np.divmod(slot, WEEK // SLOT)
 

@@ -13,8 +13,8 @@ from dml4ssi.design.experiment import Experiment
 from dml4ssi.design.exposure import exposure, treated_length
 from dml4ssi.design.spans import DAY, HOUR, WEEK
 from dml4ssi.effects.switchback.weekly import WEEK_COLUMN
-from dml4ssi.inference.metrics import Outcome
-from dml4ssi.learn.sample import Sample
+from dml4ssi.inference.outcome import Outcome
+from dml4ssi.learn.sample import MISSING_VALUE, Sample
 from dml4ssi.log import CONTROL, TREATED, Features, InMemory, Parts, Units
 from dml4ssi.log.features import unused_name
 from dml4ssi.log.order import by_market, compact
@@ -77,7 +77,7 @@ def window_sample(
     if experiment.coins.alternating:
         unknown = "the window touches a switch or a block of unknown arm"
     left_out = {
-        "a missing value": int(np.isnan(y).sum()),
+        MISSING_VALUE: int(np.isnan(y).sum()),
         "the window starts before the first block": int(np.sum(lost & early)),
         unknown: int(np.sum(lost & ~early)),
     }

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from dml4ssi.arrays import Ints
-from dml4ssi.errors import InputError, suggestion
+from dml4ssi.errors import InputError, UnknownArm, counted, suggestion
 from dml4ssi.read.names import listing
 from dml4ssi.read.parse.text import FALSE, MISSING, TRUE, as_labels
 from dml4ssi.read.parse.values import first_of
@@ -122,7 +122,7 @@ def _roles(
 
 
 def _not_found(name: str, label: str, word: str, present: dict[str, str]) -> InputError:
-    return InputError(
+    return UnknownArm(
         f"Column {name!r} has no label {label!r}, which {word}= (--{word}) names."
         f"{suggestion(label, present.values())} Its labels are {listing(present.values())}."
     )
@@ -136,9 +136,10 @@ def _unnamed(table: Table, text: pl.Series, present: dict[str, str]) -> InputErr
             "Name it with treated= (--treated)."
         )
     counts = text.filter(text.is_in(list(present.values()))).alias("label").value_counts()
-    rarest = counts.sort("count", "label")["label"][0]
+    rarest, rows = counts.sort("count", "label").row(0)
     return InputError(
-        f"{shown}, which is more than two arms. The rarest is first seen as "
-        f"{first_of(table, text, text == rarest)}. Name the two arms to compare with treated= "
-        "and control= (--treated, --control), or correct the labels."
+        f"{shown}, which is more than two arms. The rarest is in {counted(rows, 'row')}, first "
+        f"seen as {first_of(table, text, text == rarest)}. Name the arms to compare with treated= "
+        "and control= (--treated, --control), or correct the labels. treated takes a list too. A "
+        "few rows of a label that the design gave no chance are then left out, and counted."
     )

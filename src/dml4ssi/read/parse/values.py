@@ -2,6 +2,7 @@
 
 import polars as pl
 
+from dml4ssi.arrays import Mask
 from dml4ssi.errors import InputError, counted
 from dml4ssi.read.names import quoted
 from dml4ssi.read.options import option
@@ -16,6 +17,15 @@ def first_of(table: Table, text: pl.Series, bad: pl.Series) -> str:
     """The first bad value and its place: `'abc' in row 17`."""
     row = int(bad.arg_true()[0])
     return f"{quoted(text[row])} in {table.where(row)}"
+
+
+def refuse_rows(table: Table, name: str, bad: Mask, fault: str, remedy: str) -> None:
+    """Refuse the column if any row has this fault."""
+    if bad.any():
+        raise InputError(
+            f"Column {name!r} is {fault} in {counted(int(bad.sum()), 'row')}, first in "
+            f"{table.where(int(bad.argmax()))}. {remedy}"
+        )
 
 
 def refusal(table: Table, text: pl.Series, bad: pl.Series, what: str, remedy: str) -> InputError:

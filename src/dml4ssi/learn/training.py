@@ -1,0 +1,110 @@
+"""The rows that models are trained on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dml4ssi.arrays import Floats, Ints, Rows, positive
+from dml4ssi.errors import InputError
+from dml4ssi.learn.folds import Folds
+from dml4ssi.learn.sample import Sample
+from dml4ssi.log import CONTROL, TREATED, Features, Parts
+from dml4ssi.log.order import changes, compact, drawn, scramble
+from dml4ssi.records import RowWise, stack
+
+SWITCHES_PER_FOLD = 14  # with this many, chance does not leave a fold with one arm
+
+
+@dataclass(frozen=True)
+class Training(RowWise):
+    features: Features
+    y: Floats
+    arm: Ints
+    rank: Ints
+    unit: Ints | None
+
+    @staticmethod
+    def of(sample: Sample, rows: Rows) -> "Training":
+        units = sample.units
+        return Training(sample.features, sample.y, units.arm, sample.rank, units.unit).take(rows)
+
+
+def mean_weight(samples: Parts[Sample]) -> float:
+    sums = np.sum(samples.collect(lambda one: (one.units.size.sum(), len(one))), axis=0)
+    return float(sums[0] / sums[1])
+
+
+def training_rows(sample: Sample, share: float, seed: int, usual: float) -> Rows:
+    """A share of the rows. Weighted ones come as often as their weight is times the `usual`.
+
+    So a learner needs no weights of its own.
+    """
+    if sample.units.weight is None:
+        return compact(drawn(sample.rank, share, seed))
+    luck = scramble(sample.rank + seed * 2**32) / 2.0**64
+    times = np.floor(share * sample.units.weight / usual + luck).astype(np.intp)
+    return np.repeat(np.arange(len(sample)), times)
+
+
+def thinned(train: Training, target: Floats, times: float) -> Training:
+    """Evenly spaced rows: for each unit, so many `times` as many as it takes to show its level.
+
+    The default learner takes every row as fresh evidence, and would learn a few units by heart.
+    """
+    if train.unit is None:
+        return train
+    first, centred = changes(train.unit), target - target.mean()
+    products = (centred[1:] * centred[:-1])[~first[1:]]
+    alike = products.sum() / positive(len(products) * centred.var())
+    wanted = times * first.sum() / positive(alike)
+    if wanted >= len(target):
+        return train
+    fewer = train.take(np.linspace(0, len(target) - 1, max(int(wanted), 4)).astype(np.intp))
+    return fewer if np.isin((TREATED, CONTROL), fewer.arm).all() else train
+
+
+def draw_training(
+    samples: Parts[Sample], folds: Folds, cap: int | None, weighted: bool
+) -> tuple[Training, str, frozenset[str]]:
+    """The rows to train on, the treatment's column, and the columns with missing values."""
+    usual = mean_weight(samples) if weighted else 1.0
+
+    def draw(sample: Sample) -> tuple[Training, str, frozenset[str]]:
+        drawn = Training.of(sample, training_rows(sample, folds.share(cap), folds.seed, usual))
+        return drawn, next(iter(sample.treatments)), sample.features.with_gaps()
+
+    drawn, names, gaps = zip(*samples.collect(draw), strict=True)
+    return stack(drawn), names[0], frozenset().union(*gaps)
+
+
+_ONE_ARM_REMEDY = (
+    "Both arms have to appear throughout the log. Keep the period in which they do, log for "
+    "longer, or check that time (--time) gives the order. For unordered rows, direct_effect takes "
+    'variance="iid".'
+)
+
+
+def require_both_arms(arm: Ints, where: str) -> None:
+    treated, control = int(np.sum(arm == TREATED)), int(np.sum(arm == CONTROL))
+    if min(treated, control) < 2:
+        raise InputError(
+            f"{where} has one arm only, or nearly: {treated:,} treated rows and {control:,} "
+            f"controls. {_ONE_ARM_REMEDY}"
+        )
+
+
+def require_both_arms_scored(drawn: Training, folds: Folds) -> None:
+    """Refuse a fold that lacks an arm, unless its few coins could do so by chance."""
+    fold = folds.fold_of(drawn.rank)
+    if np.count_nonzero(np.diff(drawn.arm)) < SWITCHES_PER_FOLD * folds.along:
+        return
+    # Rows whose state is not yet known can all but empty a fold, which then says nothing.
+    emptied = np.bincount(fold, minlength=folds.along) < min(
+        2 * SWITCHES_PER_FOLD, len(fold) / folds.along / 2
+    )
+    for arm in (TREATED, CONTROL):
+        lacking = (np.bincount(fold[drawn.arm == arm], minlength=folds.along) == 0) & ~emptied
+        if lacking.any():
+            raise InputError(
+                f"Fold {lacking.argmax() + 1} of {folds.along} has one arm only. {_ONE_ARM_REMEDY}"
+            )

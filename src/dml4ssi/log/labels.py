@@ -1,0 +1,126 @@
+"""Columns of labels as codes: categories, markets, segments and further arms."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from dml4ssi.arrays import Floats, Ints, Mask
+from dml4ssi.errors import InputError
+from dml4ssi.log.features import Features, Levels, encode
+from dml4ssi.log.ranges import MISSING
+from dml4ssi.log.roles import Roles
+from dml4ssi.log.units import Log
+from dml4ssi.read.limits import MAX_CATEGORIES, MAX_SEGMENTS
+from dml4ssi.read.parse import columns
+from dml4ssi.read.parse.values import refuse_rows
+from dml4ssi.read.table import Table
+
+IDENTIFIER_ROWS, IDENTIFIER_SHARE = 20, 0.9  # text with that share of distinct labels is left out
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """The labels of a log. Giving one log's to another makes their codes agree."""
+
+    levels: Levels
+    markets: tuple[str, ...]
+    segments: tuple[str, ...]
+    identifiers: tuple[str, ...]
+    ranged: bool = False  # the segment has too many numbers for each to be a label
+    weights: Floats | None = None  # the whole log's `weight_totals`, where this is a part of it
+
+    @staticmethod
+    def of(log: Log) -> "Vocabulary":
+        return Vocabulary(dict(log.features.levels), log.markets, log.segments, log.identifiers)
+
+
+def read_features(
+    table: Table, roles: Roles, vocabulary: Vocabulary | None
+) -> tuple[Features, tuple[str, ...]]:
+    values: dict[str, Floats] = {}
+    levels: dict[str, tuple[str, ...]] = {}
+    identifiers = list(vocabulary.identifiers) if vocabulary else []
+    for name in roles.features:
+        if name in identifiers:
+            continue
+        column = columns.feature(table, name)
+        if column.null_count() == len(column) and vocabulary is None:
+            raise InputError(f"Column {name!r} has no values at all. Leave it out.")
+        if vocabulary and name in vocabulary.levels:
+            column, levels[name] = columns.labels(table, name), vocabulary.levels[name]
+        elif column.dtype != pl.String:
+            values[name] = column.to_numpy()
+            continue
+        elif vocabulary:
+            raise InputError(f"Column {name!r} holds numbers in one table and text in another.")
+        elif name in roles.covariates and is_identifier(
+            column.drop_nulls().n_unique(), column.count()
+        ):
+            identifiers.append(name)
+            continue
+        else:
+            levels[name] = distinct_labels(column, name, MAX_CATEGORIES)
+        codes = encode(column, levels[name])
+        values[name] = np.where(codes < 0, np.nan, codes).astype(np.float32)
+    return Features(values, levels), tuple(identifiers)
+
+
+def is_measure(table: Table, name: str) -> bool:
+    """Whether the column holds numbers, which dates and categories do not."""
+    try:
+        columns.numbers(table, name)
+    except InputError:
+        return False
+    return table.column(name).dtype not in (pl.Categorical, pl.Enum)
+
+
+def is_identifier(distinct: int, present: int) -> bool:
+    return present >= IDENTIFIER_ROWS and distinct > IDENTIFIER_SHARE * present
+
+
+def distinct_labels(labels: pl.Series, name: str, most: int) -> tuple[str, ...]:
+    distinct = labels.unique().drop_nulls()
+    if len(distinct) > most:
+        remedy = "Group the rare labels. Numbers are cut into ranges."
+        if most != MAX_SEGMENTS:
+            remedy = (
+                "If it names the user who was randomised, give it as unit (--unit). Leave any "
+                "other identifier out, or group the rare labels."
+            )
+        raise InputError(
+            f"Column {name!r} has {len(distinct):,} different labels; the limit is {most:,}. "
+            + remedy
+        )
+    return tuple(sorted(distinct))
+
+
+def read_groups(
+    table: Table, name: str, known: tuple[str, ...] | None, most: int, blank: str | None = None
+) -> tuple[Ints, tuple[str, ...]]:
+    labels = columns.labels(table, name)
+    if blank is None:
+        refuse_rows(table, name, labels.is_null().to_numpy(), "missing", "Fill them in.")
+    else:
+        labels = labels.fill_null(blank)
+    levels = distinct_labels(labels, name, most)
+    if known is not None:
+        levels = (*known, *sorted(set(levels) - set(known)))
+    return encode(labels, levels), levels
+
+
+def with_segments(log: Log, table: Table, name: str, known: Vocabulary | None) -> Log:
+    many = known is None and columns.labels(table, name).fill_null("").n_unique() > MAX_SEGMENTS
+    if (known and known.ranged) or (many and is_measure(table, name)):
+        return replace(log, measure=columns.numbers(table, name))
+    segment, segments = read_groups(
+        table, name, known.segments if known else None, MAX_SEGMENTS, MISSING
+    )
+    return replace(log, segment=segment, segments=segments)
+
+
+def other_arms(table: Table, roles: Roles, other: Mask) -> dict[str, int]:
+    if not other.any():
+        return {}
+    labels = columns.labels(table, str(roles.treatment)).filter(other).alias("label")
+    return dict(labels.value_counts().sort("label").iter_rows())
