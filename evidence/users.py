@@ -60,6 +60,7 @@ def total_world(extra):
 def units():
     cases = {
         "2,000 users, a state that forgets in 200 rows": (shop(), ROWS),
+        "a slow state: 500 rows": (shop(memory=500), ROWS),
         "a slow state: 1,000 rows": (shop(memory=1000), ROWS),
         "very unequal visits": (shop(skew=2), ROWS),
         "40 stores": (shop(users=40, skew=0.5), 10_000),
@@ -78,7 +79,7 @@ def _without_unit(world, log):
 
 
 def unit_peers():
-    """On the logs of the first and the sixth row of `units`."""
+    """On the logs of two rows of `units`."""
     means, ratios = shop(), ratio_world()
     studies = [
         (

@@ -115,6 +115,17 @@ def test_a_stray_label_is_named_and_the_remedy_works(function, how, block):
     )
 
 
+@pytest.mark.parametrize("scale", [1, 1.5])
+def test_a_third_arm_of_few_heavy_rows_is_no_stray(scale):
+    counts = scale * np.array([101, 899, 121, 879, 151, 849])
+    log = {"d": np.repeat(["a", "b", "c"], 2), "y": [1, 0] * 3, "w": counts}
+    log = pd.DataFrame(log).loc[np.tile(np.arange(6), 10)]
+    how = {"treated": "b", "control": "a", "propensity": 1 / 3, "variance": "iid"}
+    result = ssi.direct_effect(log, **YD, weights="w", **how)
+    assert not result.left_out
+    assert f"{10_000 * scale:,.0f} rows of 'c'" in result.notes[0]
+
+
 def test_an_uneven_split_keeps_its_control_chance_beside_strays():
     log = with_strays(switchback_log(4000, 1, p=0.2, lags=0))
     result = ssi.direct_effect(log, **YD, treated="test", control="control", propensity=0.2)

@@ -16,7 +16,8 @@ REASON = "a stray label in place of an arm"
 
 def are_strays(parts: Parts[Log], head: Log, rows: int, chances: Sequence[float | str]) -> bool:
     """Whether the further labels are few, and the stated chances leave no room for just so few."""
-    if not 0 < sum(head.others.values()) <= MOST_STRAY * rows or len(chances) not in (1, 2):
+    total = rows if head.weight is None else sum(parts.collect(lambda log: log.size.sum()))
+    if sum(head.others.values()) > MOST_STRAY * total or len(chances) not in (1, 2):
         return False
 
     def mean(chance: float | str) -> float:

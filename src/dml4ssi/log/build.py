@@ -71,7 +71,7 @@ def build_log(
         weight=weight,
         unit=None if unit_labels is None else unit_keys(unit_labels),
         unit_labels=unit_labels,
-        others=other_arms(table, roles, arm == OTHER),
+        others=other_arms(table, roles, arm == OTHER, weight),
     )
     if roles.market is not None:
         known = labels.markets if labels else None

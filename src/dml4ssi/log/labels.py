@@ -1,5 +1,6 @@
 """Columns of labels as codes: categories, markets, segments and further arms."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -119,8 +120,11 @@ def with_segments(log: Log, table: Table, name: str, known: Vocabulary | None) -
     return replace(log, segment=segment, segments=segments)
 
 
-def other_arms(table: Table, roles: Roles, other: Mask) -> dict[str, int]:
+def other_arms(table: Table, roles: Roles, other: Mask, weight: Floats | None) -> dict[str, int]:
+    """The rows of each further label, or those that they stand for."""
     if not other.any():
         return {}
-    labels = columns.labels(table, str(roles.treatment)).filter(other).alias("label")
-    return dict(labels.value_counts().sort("label").iter_rows())
+    labels = columns.labels(table, str(roles.treatment))
+    rows = pl.DataFrame({"label": labels, "rows": 1.0 * other if weight is None else weight})
+    sums = rows.filter(other).group_by("label").sum().sort("label")
+    return {label: math.ceil(count) for label, count in sums.iter_rows() if count}
