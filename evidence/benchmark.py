@@ -123,8 +123,6 @@ def scaling():
     long_blocks = worlds.shocked(2000)
     cases = [("direct_effect", "paper's model", PAPER, n, {}) for n in (10**6, 10**7)]
     cases += [("global_effect", "20 markets", ORDERS, n, {}) for n in (10**6, 10**7)]
-    users = ssi.world("visits", users=13_000_000, skew=0.3)
-    cases += [("direct_effect", "7 million users with `unit`", users, 10**7, {})]
     cases += [
         ("global_effect", f"carryover {m:,} rows", long_blocks, 10**6, {"carryover": m})
         for m in (10, 1000)

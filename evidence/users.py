@@ -150,11 +150,16 @@ class Riders:
         at = rides.START + (minute * 60e6).astype(np.int64)
         return pl.DataFrame({"at": at, "rider": rider, "idle": idle, "d": d, "booked": booked})
 
-    @cache  # noqa: B019
-    def world(self):
-        many = replace(self, riders=max(self.riders, 100_000))
+    def world(self, n, runs=150):
+        """The truth is from both policies on logs of this length, which may hold no weekend."""
+        many = replace(self, riders=max(self.riders, 20_000))
         treated, control = (
-            many.requests(1_500_000, np.random.default_rng(0), arm)["booked"].mean()
+            np.mean(
+                [
+                    many.requests(n, np.random.default_rng(k), arm)["booked"].mean()
+                    for k in range(runs)
+                ]
+            )
             for arm in (1, 0)
         )
         arguments = {"outcome": "booked", "treatment": "d", "time": "at", "state": "idle"}
@@ -173,8 +178,9 @@ def returning():
     }
     rows = []
     for label, (riders, count) in cases.items():
-        trials = trials_of(f"returning {label}", riders.world(), "dml", ROWS // 2, count)
-        found = summaries(trials, riders.world(), ROWS // 2)["dml"]
+        world = riders.world(ROWS // 2)
+        trials = trials_of(f"returning {label}", world, "dml", ROWS // 2, count)
+        found = summaries(trials, world, ROWS // 2)["dml"]
         rows.append([label, *coverage_cells(found), firing(trials, "returning_units")])
     publish(
         "coverage.md", "returning", markdown(["world", *COVERAGE, "`returning_units`, %"], rows)

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from dml4ssi.arrays import Floats, Ints
-from dml4ssi.design.calendar import SHORTEST_WEEK, WAVES_OF_ONE_DAY, Calendar, recurring
+from dml4ssi.design.calendar import MOST_WAVES, SHORTEST_WEEK, Calendar
 from dml4ssi.design.spans import SECOND
 from dml4ssi.errors import InputError
 from dml4ssi.inference.outcome import Outcome
@@ -18,7 +18,7 @@ from dml4ssi.records import add_up
 
 FEWEST_ROWS = 10  # for any interval
 PLOT_POINTS = 200
-BINS_FOR_WAVES, BINS_FOR_CALENDAR = 60, 500  # about ten for each of their terms
+BINS_FOR_WAVE = 100  # for each daily wave that a total's variance leaves out
 
 
 @dataclass(frozen=True)
@@ -55,15 +55,15 @@ class Timeline:
 
     @property
     def cycles(self) -> Floats | None:
-        """What the clock repeats, in each bin. A total swings with it, which is no noise."""
+        """Waves of the day, in each bin. A total swings with them, which is no noise.
+
+        Slower terms would take the very frequencies at which a slow state shows.
+        """
         wall = self.wall[self.counts > 0]
-        calendar = Calendar.fullest(wall)
-        if len(wall) < BINS_FOR_WAVES or calendar.length < SHORTEST_WEEK:
+        waves, length = min(len(wall) // BINS_FOR_WAVE, MOST_WAVES), int(np.ptp(wall))
+        if not waves or length < SHORTEST_WEEK:
             return None
-        calendar = recurring([calendar], wall, len(wall))
-        if len(wall) < BINS_FOR_CALENDAR:
-            calendar = Calendar(calendar.start, calendar.length, waves=WAVES_OF_ONE_DAY)
-        return np.column_stack(calendar.columns(self.wall))
+        return np.column_stack(Calendar(int(wall.min()), length, waves).columns(self.wall))
 
     @cached_property
     def state_cosines(self) -> dict[str, Floats]:
