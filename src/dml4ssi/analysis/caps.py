@@ -38,8 +38,8 @@ def find_caps(parts: Parts[Log], rows: int, name: str, cap: Any) -> tuple[tuple[
     treated, control = np.sum(parts.collect(partial(_beyond, name, low, high)), axis=0)
     where = " and ".join(f"{e:.6g} (its {q:g} quantile)" for e, q in zip(ends, levels, strict=True))
     note = (
-        f"Capped {name!r} at {where}, which changed {counted(round(treated), 'treated row')} and "
-        f"{counted(round(control), 'control')}. The effect is on the capped outcome."
+        f"Capped {name!r} at {where}, which changed {counted(treated, 'treated row')} and "
+        f"{counted(control, 'control')}. The effect is on the capped outcome."
     )
     return (low, high), note
 

@@ -45,8 +45,9 @@ def conclude(
         return arms.effect(counts) if has_arms else arms.totals[0]
 
     checks = [*own, dominance(sums.scores)]
-    rows = [stack_arms(contrasts.rows)] if contrasts.rows else []
-    scores = np.concatenate([[], *(effect(a, np.ones(len(a.totals[0]), np.int8)) for a in rows)])
+    scores: Floats = np.empty(0)
+    if contrasts.rows:
+        scores = effect(stack_arms(contrasts.rows), np.ones(spec.timeline.rows, np.int8))
     result = plain_result(spec, "dml", effect(contrasts.whole, spec.variance.counts), scores)
     result = _compare_arms(spec, sums, result) if has_arms else result
     binned = effect(contrasts.binned, spec.auto.counts)

@@ -4,8 +4,6 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
 
-import numpy as np
-
 from dml4ssi.arrays import Floats, Pair
 from dml4ssi.checks.nuisances import NuisanceSums
 from dml4ssi.checks.scores import ScoreSums
@@ -23,8 +21,7 @@ S = TypeVar("S")
 def own_rows(rows: Predictions, scores: Pair) -> Iterable[Arms]:
     """Each segment's Arms, where a row's score speaks of that row alone."""
     units = rows.sample.units
-    masks = (np.asarray(units.segment == code) for code in range(len(units.segments)))
-    return (Arms.of(units, scores, mask) for mask in masks)
+    return (Arms.of(units, scores, mask) for mask in units.in_segments())
 
 
 @dataclass(frozen=True)

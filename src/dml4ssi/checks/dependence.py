@@ -7,6 +7,7 @@ from scipy import special
 
 from dml4ssi.arrays import Floats, Ints, positive
 from dml4ssi.checks import ALARM
+from dml4ssi.checks.blocks import REFUSED_PERIODS
 from dml4ssi.errors import InputError
 from dml4ssi.inference.result import Check, Result
 from dml4ssi.inference.spectrum import independent_stretches
@@ -15,7 +16,6 @@ from dml4ssi.inference.variance import FEWEST_DOF, Variance
 from dml4ssi.log import Roles
 
 FEWEST_STRETCHES = 12  # independent ones; with fewer the interval under-covers
-FEWEST_PERIODS = 6  # of a weighted summary, as of a switchback
 SLOW = 8  # cosines, which hold the memories that are too long
 WANDERING_COSINES = 12  # those after the first, against which a trend is judged
 SLIGHT_DRIFT = 0.3  # standard deviations; less does no harm, however sure it is
@@ -24,7 +24,7 @@ MOST_NARROWER = 1.5  # times than the automatic standard error
 
 def require_periods(counts: Ints, roles: Roles) -> None:
     """Refuse a summary with too few periods to show how they vary."""
-    if (periods := np.count_nonzero(counts)) < FEWEST_PERIODS:
+    if (periods := np.count_nonzero(counts)) < REFUSED_PERIODS:
         raise InputError(
             f"The weighted rows fall in {periods} periods of {roles.time!r}, too few to show how "
             "the effect varies. Use shorter periods. If the rows that they stand for do not depend "

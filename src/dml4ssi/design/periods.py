@@ -1,7 +1,5 @@
 """Noticing rows that each cover a stretch of time, as hourly totals do."""
 
-from functools import partial
-
 import numpy as np
 
 from dml4ssi.arrays import Ints
@@ -19,7 +17,7 @@ def period_length(logs: Parts[Log]) -> int:
 
     Times that were rounded to the minute cover a minute, in just the same way.
     """
-    gaps, divisors = zip(*logs.collect(partial(_gaps, MOST_GAPS)), strict=True)
+    gaps, divisors = zip(*logs.collect(_gaps), strict=True)
     seen = np.concatenate(gaps)
     if not len(seen):
         return 1
@@ -31,11 +29,11 @@ def period_length(logs: Parts[Log]) -> int:
     return int(np.gcd.reduce(divisors))
 
 
-def _gaps(most: int, log: Log) -> tuple[Ints, int]:
+def _gaps(log: Log) -> tuple[Ints, int]:
     """Some of the gaps between a market's times, and the greatest divisor of them all."""
     if log.time is None:
         return np.zeros(0, np.int64), 0
     order = by_market(log.market)
     gaps = np.diff(log.time[order])[np.diff(log.market[order]) == 0]
     gaps = gaps[gaps > 0]
-    return gaps[:: len(gaps) // most + 1], int(np.gcd.reduce(gaps))
+    return gaps[:: len(gaps) // MOST_GAPS + 1], int(np.gcd.reduce(gaps))

@@ -28,10 +28,8 @@ _FLAWS = {
 
 def group_means(y: Floats, treated: Mask, control: Mask) -> Arms:
     """As a score for each row, so that any metric can be made of them."""
-    arms, ones = (
-        Arms((y * treated, y * control), (treated * 1.0, control * 1.0), len(y)),
-        np.ones(len(y)),
-    )
+    arms = Arms((y * treated, y * control), (treated * 1.0, control * 1.0), len(y))
+    ones = np.ones(len(y))
     return Arms((arms.level(0, ones), arms.level(1, ones)), (ones, ones), len(y))
 
 

@@ -95,7 +95,7 @@ class Custom(Estimand[tuple[()]]):
         else:
             fold, usual = folds.fold_of(sample.rank, sample.units.unit), sample.units.size.mean()
             drawn = sample.rank[training_rows(sample, 1, folds.seed, float(usual))]
-            unit = sample.take(drawn).units.unit
+            unit = None if sample.units.unit is None else sample.units.unit[drawn]
             for k in range(folds.count):
                 own, train = fold == k, drawn[folds.trains(drawn, k, unit)]
                 if not own.any():

@@ -198,8 +198,11 @@ class UnitTotals(Direct):
         return spec.samples.derive(partial(unit_totals.predict, usual)), []
 
     def score(self, spec: Specification) -> Score[AssignmentSums]:
-        segments = partial(unit_totals.segment_arms, unit_totals.usual_totals(spec.samples)[1:])
-        return Score(AssignmentSums.of, segments=segments, notes=[unit_totals.NOTE])
+        score = Score(AssignmentSums.of, notes=[unit_totals.NOTE])
+        if not self.data.head.segments:
+            return score
+        usual = unit_totals.usual_totals(spec.samples)[1:]
+        return replace(score, segments=partial(unit_totals.segment_arms, usual))
 
     def checks(self, spec: Specification, sums: Sums[AssignmentSums]) -> Iterator[Check]:
         found = self._design_checks(spec, sums)

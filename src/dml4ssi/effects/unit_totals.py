@@ -31,10 +31,10 @@ def usual_totals(samples: Parts[Sample]) -> Floats:
 
 
 def _sums(sample: Sample) -> Floats:
-    units, labels = sample.units, range(len(sample.units.segments))
+    units = sample.units
     assert units.portion is not None
     weights = [units.totals(weight) for weight in predict(np.zeros(2), sample).weights()]
-    values = units.portion, sample.y, *(sample.y * (units.segment == code) for code in labels)
+    values = units.portion, sample.y, *(sample.y * inside for inside in units.in_segments())
     return np.array([[np.sum(weight * own) for weight in weights] for own in values])
 
 
@@ -47,8 +47,8 @@ def predict(usual: Floats, sample: Sample) -> Predictions:
 
 def segment_arms(usual: Floats, rows: Predictions, _: Pair) -> Iterator[Arms]:
     sample, units = rows.sample, rows.sample.units
-    for code, totals in enumerate(usual):
-        inside, f = np.asarray(units.segment == code), predict(totals, sample).f
+    for inside, totals in zip(units.in_segments(), usual, strict=True):
+        f = predict(totals, sample).f
         treated, control = (
             units.totals(arm_score(sample.y * inside, f[s], sample.exposed[s], rows.chance[s]))
             for s in (0, 1)

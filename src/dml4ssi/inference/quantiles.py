@@ -90,9 +90,9 @@ class Quantile:
             groups = contrasts.segments.values() if segments else [contrasts.whole]
             roots = []
             for arms, pair, limit in zip(groups, weighted, limits, strict=True):
-                errors = [error * np.sqrt(contrasts.whole.rows / max(arms.rows, 1))] * 2
+                own_error = error * np.sqrt(contrasts.whole.rows / max(arms.rows, 1))
                 shares = (arms.totals[s].sum() / positive(arms.sizes[s].sum()) for s in (0, 1))
-                roots.append([*map(self._root, pair, limit, shares, errors)])
+                roots.append([*map(partial(self._root, error=own_error), pair, limit, shares)])
             if max(root.moved for pair in roots for root in pair) < SHORT_WAY:
                 break
             limits = tuple(tuple(root.value for root in pair) for pair in roots)
@@ -131,9 +131,7 @@ class Quantile:
 
 
 def _members(units: Units, segments: int) -> Iterator[Mask]:
-    if not segments:
-        return iter([np.ones(len(units), bool)])
-    return (np.asarray(units.segment == code) for code in range(segments))
+    return units.in_segments() if segments else iter([np.ones(len(units), bool)])
 
 
 def _grid_values(name: str, share: float, segments: int, units: Units) -> list[Floats]:

@@ -17,8 +17,7 @@ FEWEST_BINS = 4  # that those rows must span: blocks in a switchback, or units w
 
 def exposure_by_segment(sample: Sample) -> Floats:
     """Rows exposed to each arm: shape (segments, 2, bins)."""
-    segment, labels = sample.units.segment, sample.units.segments
-    masks = ([own & (segment == code) for own in sample.exposed] for code in range(len(labels)))
+    masks = ([own & inside for own in sample.exposed] for inside in sample.units.in_segments())
     return np.array([[sample.binned(mask) for mask in arms] for arms in masks], np.float32)
 
 

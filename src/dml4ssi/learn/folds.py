@@ -52,8 +52,10 @@ class Folds:
         """Which of these rows, in ascending rank, the fold's model may learn from."""
         group, turn = divmod(fold, self.along)
         allowed: Mask = np.ones(len(rank), bool) if unit is None else unit % self.across != group
-        if self.shuffled or self.along == 1:
-            return allowed & (np.not_equal(self.fold_of(rank), turn) | (self.along == 1))
+        if self.along == 1:
+            return allowed
+        if self.shuffled:
+            return allowed & np.not_equal(self.fold_of(rank), turn)
         for stretch in range(turn, self.stretches, self.along):
             start, end = (-(-s * self.rows // self.stretches) for s in (stretch, stretch + 1))
             low, high = np.searchsorted(rank, [start - self.gap, end + self.gap])

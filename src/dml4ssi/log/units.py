@@ -1,6 +1,6 @@
 """What gets a score: the validated, time-sorted rows of a log, or stretches of its time."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -63,6 +63,10 @@ class Units(RowWise):
         if self.weight is None or not self.counted:
             return len(self) if within is None else int(within.sum())
         return round(float(self.weight.sum(where=True if within is None else within)))
+
+    def in_segments(self) -> Iterator[Mask]:
+        """Each segment's units, in the order of their labels."""
+        return (np.asarray(self.segment == code) for code in range(len(self.segments)))
 
     def predictors(self, names: Iterable[str]) -> Features:
         """The named columns that are present, and the market as a category."""

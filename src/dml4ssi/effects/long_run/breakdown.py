@@ -26,8 +26,8 @@ def segment_arms(fits: Sequence[Fit], rows: Predictions, scores: Pair) -> Iterat
     scores serve.
     """
     units = rows.sample.units
-    for code in range(len(units.segments)):
-        (totals, sizes), member = np.zeros((2, 2, len(units))), np.asarray(units.segment == code)
+    for member in units.in_segments():
+        totals, sizes = np.zeros((2, 2, len(units)))
         for fit in fits:
             place, y = fit.pool.place, fit.pool.y
             inside = 1.0 * member[place]
