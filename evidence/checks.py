@@ -5,6 +5,7 @@ import polars as pl
 from sklearn.tree import DecisionTreeRegressor
 
 import dml4ssi as ssi
+from evidence.designs import sessions
 from evidence.tables import firing, markdown, publish, trials_of
 from evidence.worlds import YD, changed, shocked, tangled, zoned
 
@@ -105,6 +106,11 @@ BROKEN = {
         "carryover",
         changed(ssi.world("paper-switchback"), "short", carryover=1),
         1000,
+    ),
+    "sessions that run across switches, without `end`": (
+        "anticipation",
+        changed(sessions(), "no end", end=None),
+        6000,
     ),
     "a covariate that the treatment moves": ("covariate_balance", _MOVED, 1000),
     "20% more orders when treated": (

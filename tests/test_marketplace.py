@@ -9,11 +9,11 @@ import pytest
 from helpers import ZERO, Spy, failed, marketplace, near
 
 import dml4ssi as ssi
-from dml4ssi.design.blocks import Blocks
+from dml4ssi.design.slots import Slots
 from dml4ssi.design.spans import HOUR
-from dml4ssi.effects.switchback.shocks import _usual
+from dml4ssi.effects.switchback.residuals import usual_level
 
-PLAIN = {"state": None, "shared_shocks": False, "outcome_learner": ZERO}
+PLAIN = {"state": None, "history": False, "shared_shocks": False, "outcome_learner": ZERO}
 
 
 def coins_of(log):
@@ -103,12 +103,13 @@ def test_history_and_other_markets_together_leave_little_of_a_shock():
     both = ssi.global_effect(log, **arguments)
     alone = ssi.global_effect(log, **arguments, shared_shocks=False)
     assert near(both, -1)
-    assert both.std_error < 0.8 * alone.std_error
+    neither = ssi.global_effect(log, **arguments, shared_shocks=False, history=False)
+    assert both.std_error < alone.std_error < neither.std_error / 3
 
 
 def test_other_markets_remove_shared_shocks_only_under_independent_coins():
     log, arguments = marketplace(30_000, markets=5, days=10)
-    arguments["state"] = None
+    arguments |= {"state": None, "history": False}
     on, off = (ssi.global_effect(log, **arguments, shared_shocks=s) for s in (None, False))
     assert near(on, -1)
     assert on.std_error < 0.7 * off.std_error
@@ -247,10 +248,10 @@ def test_summing_in_pieces_changes_nothing(monkeypatch):
 
 def test_a_states_usual_level_ignores_the_block_itself():
     market, start = np.repeat([0, 1], 72), np.tile(np.arange(72) * HOUR, 2)
-    blocks, fold = Blocks(market, start, start + HOUR, market * 0, True), start // (24 * HOUR)
+    slots, fold = Slots(market, start, start + HOUR, start, start), start // (24 * HOUR)
     total, rows = np.random.default_rng(0).normal(size=144), np.ones(144)
     moved = total + 100 * (np.arange(144) == 5)
-    before, after = (_usual(values, rows, blocks, fold) for values in (total, moved))
+    before, after = (usual_level(values, rows, slots, True, fold) for values in (total, moved))
     assert after[fold == 0] == pytest.approx(before[fold == 0])
 
 

@@ -39,6 +39,16 @@ def test_a_schedule_of_version_1():
     assert result.estimate == pytest.approx(np.mean(weights * log["y"]))
 
 
+def test_a_schedule_of_version_2():
+    path = STORED / "schedule-2.csv"
+    d = np.repeat(pd.read_csv(path)["arm"].to_numpy(), 2)
+    log, design = {"d": d, "y": np.arange(len(d))}, ssi.Switchback(schedule=path)
+    result = ssi.global_effect(log, **YD, design=design, carryover=1, estimator="switchback-ht")
+    assert (
+        result.n == 3 * len(d) // 4 - 1
+    )  # in balanced pairs, one row in four follows a sure switch
+
+
 def test_a_checkpoint_of_version_1(tmp_path):
     path = Path(shutil.copy(STORED / "checkpoint-1.jsonl", tmp_path))
     trials = [json.loads(line) for line in path.read_text("utf-8").splitlines()[1:]]

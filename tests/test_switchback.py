@@ -185,9 +185,9 @@ def test_a_wrong_design_is_refused(log, design, carryover, message):
         effect(switchback_log(**log), design, carryover)
 
 
-def test_a_block_column_that_hides_a_switch_is_refused():
+def test_a_block_column_that_hides_switches_is_refused():
     log = switchback_log()
-    log.loc[44, "d"] ^= 1
+    log.loc[44::10, "d"] ^= 1
     with pytest.raises(ssi.InputError, match="first in row 45"):
         effect(log, ssi.Switchback(block_column="window"))
 

@@ -136,7 +136,9 @@ def _with_ranges(data: Dataset[Log], request: Request) -> Dataset[Log]:
 
 
 def _with_jobs(data: Dataset[Log], request: Request) -> Dataset[Log]:
-    derive = partial(with_jobs, columns=request.job_state, ties_in_order=request.keep_tie_order)
+    derive = partial(
+        with_jobs, columns=request.job_state, ties_in_order=bool(request.keep_tie_order)
+    )
     parts, note = derive(data.parts)
     auxiliary = None if data.auxiliary is None else only(derive(InMemory(data.auxiliary))[0])
     return replace(changed(data, parts, [note]), auxiliary=auxiliary)

@@ -23,7 +23,7 @@ class Request:
     settings: Settings
     estimators: Sequence[str] = ("dml",)
     own: Mapping[str, object] = field(default_factory=dict)  # the effect's further keywords
-    keep_tie_order: bool = False  # the order of rows with one time matters, so trust the file's
+    keep_tie_order: bool | None = False  # trust the file's order of ties; None: unless in dates
     job_state: tuple[str, ...] = (IN_PROGRESS,)  # the columns that `end` gives
     cuts_time: bool = False  # the estimand makes stretches of time of its own, for totals
     chances: tuple[float | str, ...] = ()  # of the arms, as far as the caller stated them

@@ -75,7 +75,8 @@ class Estimand(ABC, Generic[S]):
         raise NotImplementedError(name)
 
 
-Opener = Callable[[Request, Dataset[Log]], Estimand[Any]]
+ByOutcome = Callable[[str], Estimand[Any]]  # where an outcome has a say in how it is analysed
+Opener = Callable[[Request, Dataset[Log]], Estimand[Any] | ByOutcome]
 
 
 def analyse(request: Request, estimand: Opener) -> list[Result]:
@@ -84,7 +85,8 @@ def analyse(request: Request, estimand: Opener) -> list[Result]:
         return ByArm(result for one in _each_arm(request) for result in analyse(one, estimand))
     with open_log(request) as data:
         opened, outcomes = estimand(request, data), request.roles.outcomes or [COUNT]
-        return [result for outcome in outcomes for result in outcome_results(opened, outcome)]
+        each = ((opened(name) if callable(opened) else opened, name) for name in outcomes)
+        return [result for pair in each for result in outcome_results(*pair)]
 
 
 def _each_arm(request: Request) -> Iterator[Request]:
@@ -116,21 +118,22 @@ def _variances(
     return auto, chosen
 
 
+def specify(estimand: Estimand[S], outcome: Outcome) -> Specification:
+    """The outcome, posed."""
+    request, samples = estimand.request, estimand.samples(outcome)
+    timeline = describe(samples, outcome)
+    auto, gap, lags = estimand.dependence(outcome, timeline)
+    census = estimand.data.census
+    folds = request.settings.cross_fitting(estimand.data.rows, gap, census.units if census else 0)
+    auto, variance = _variances(request, samples, timeline, auto, lags)
+    posed = samples, timeline, auto, variance, folds, lags
+    return estimand.pose(Specification(request, estimand.data, outcome, *posed))
+
+
 def outcome_results(estimand: Estimand[S], name: str) -> Iterator[Result]:
     """The steps after opening. The estimators share one specification, and so one fit."""
-    request, settings = estimand.request, estimand.request.settings
+    request, pose = estimand.request, cache(partial(specify, estimand))
     passes: dict[Outcome, tuple[Score[S], Sums[S], list[str]]] = {}
-
-    @cache
-    def pose(outcome: Outcome) -> Specification:
-        samples = estimand.samples(outcome)
-        timeline = describe(samples, outcome)
-        auto, gap, lags = estimand.dependence(outcome, timeline)
-        census = estimand.data.census
-        folds = settings.cross_fitting(estimand.data.rows, gap, census.units if census else 0)
-        auto, variance = _variances(request, samples, timeline, auto, lags)
-        posed = samples, timeline, auto, variance, folds, lags
-        return estimand.pose(Specification(request, estimand.data, outcome, *posed))
 
     def fit_score_sum(outcome: Outcome) -> Scored:
         spec = pose(outcome)

@@ -52,14 +52,20 @@ def block_count(experiment: Experiment) -> Check:
     return Check("blocks", passed, finding, _MORE_BLOCKS, periods)
 
 
+def in_step(experiment: Experiment) -> bool:
+    """Whether an alternating schedule repeats itself each day."""
+    size = experiment.coins.stretches.size if experiment.coins.stretches else 1
+    return DAY % (2 * experiment.typical * (1 if size % 2 else size)) == 0
+
+
 def daily_cycle(experiment: Experiment) -> list[Check]:
     if not (experiment.coins.alternating and experiment.blocks.clock):
         return []
-    locked = DAY % (2 * experiment.typical) == 0
+    locked = in_step(experiment)
     finding = f"Each time of day {'always has the same arm' if locked else 'gets both arms'}."
     remedy = (
-        "Whatever happens daily at a fixed hour then passes for an effect. Flip coins, or use "
-        "a block length that fits an odd number of times into a day."
+        "Whatever happens daily at a fixed hour then passes for an effect. Flip coins, or "
+        'reverse the order each day with flip="1d".'
     )
     return [Check("daily_cycle", not locked, finding, remedy)]
 

@@ -1,20 +1,23 @@
-"""The estimate across a range of carryovers, and the test that the chosen one is too short."""
+"""The estimate across a range of carryovers, and the tests that a window is too short."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from dml4ssi.arrays import Pair
+from dml4ssi.arrays import Mask, Pair
 from dml4ssi.design.experiment import Experiment
 from dml4ssi.design.exposure import exposure
 from dml4ssi.design.spans import MINUTE, SECOND, Length, Span, parse_span
 from dml4ssi.errors import InputError
 from dml4ssi.inference.contrast import Arms, Contrasts
 from dml4ssi.inference.result import Check
-from dml4ssi.inference.variance import Variance
+from dml4ssi.inference.variance import StandardError, Variance
 from dml4ssi.learn.sample import Predictions
 
+Scoring = Callable[[Predictions], Pair]
 ALARM = 0.02  # above the other checks', since too short a carryover is both common and costly
+EARLY_ALARM = 0.01
 MOST_POINTS = 30
 MOST_THINNING = 10  # a point is shown if it keeps one row in this many
 
@@ -39,19 +42,23 @@ def curve_points(experiment: Experiment, given: Sequence[Length] | None) -> list
     return [Span(size, clock) for size in sorted({chosen, *sizes})]
 
 
-def curve_scores(
-    experiment: Experiment, points: Sequence[Span], rows: Predictions, scores: Pair
-) -> Iterator[tuple[str, Arms]]:
-    """The scores with each other carryover's weights on the same residuals."""
-    units, (position, _, last) = rows.sample.units, rows.sample.window
+def reweighted(
+    experiment: Experiment, carryover: Span, rows: Predictions
+) -> tuple[Predictions, Mask]:
+    """The same rows and outcome model with this carryover's weights, and which it can use."""
+    market, (position, _, own, *ahead) = rows.sample.units.market, rows.sample.window
     blocks, coins = experiment.blocks, experiment.coins
-    for point in (point for point in points if point.size != experiment.carryover):
-        other = exposure(blocks, coins, units.market, position, last, point.size)
-        treated, control = (
-            score + (other.exposed[s] / other.chance[s] - rows.weight(s)) * (rows.sample.y - f)
-            for s, (score, f) in enumerate(zip(scores, rows.f, strict=True))
-        )
-        yield str(point), Arms.of(units, (treated, control), other.usable)
+    found = exposure(blocks, coins, market, position, own, carryover.size, ahead)
+    sample = replace(rows.sample, exposed=found.exposed)
+    return replace(rows, sample=sample, chance=found.chance), found.usable
+
+
+def curve_scores(
+    experiment: Experiment, others: Mapping[Span, Scoring], rows: Predictions, _: Pair
+) -> Iterator[tuple[str, Arms]]:
+    for point, scoring in others.items():
+        other, usable = reweighted(experiment, point, rows)
+        yield str(point), Arms.of(rows.sample.units, scoring(other), usable)
 
 
 def curve(points: Sequence[Span], contrasts: Contrasts, variance: Variance) -> dict[Span, Arms]:
@@ -61,6 +68,19 @@ def curve(points: Sequence[Span], contrasts: Contrasts, variance: Variance) -> d
     found = {point: contrasts.variants.get(str(point), contrasts.whole) for point in points}
     fewest = contrasts.whole.rows / MOST_THINNING
     return {point: arms for point, arms in found.items() if arms.rows >= fewest}
+
+
+def anticipation(step: float, error: StandardError) -> Check:
+    """Whether the outcome takes a step before the arm does."""
+    p = error.p_value(step)
+    finding = f"Rows just before a switch do not follow the next arm, within chance (p = {p:.2g})."
+    if p < EARLY_ALARM:
+        finding = f"Rows just before a switch already follow the next arm (p = {p:.2g})."
+    remedy = (
+        "Part of the effect is then missed. If rows are sessions or trips that run across a "
+        "switch, name their end in end (--end). Otherwise check the log's clock."
+    )
+    return Check("anticipation", p >= EARLY_ALARM, finding, remedy, p)
 
 
 def carryover_check(found: dict[Span, Arms], chosen: Span, variance: Variance) -> list[Check]:

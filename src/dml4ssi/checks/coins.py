@@ -6,7 +6,10 @@ from scipy import special
 from dml4ssi.arrays import Ints, Mask
 from dml4ssi.checks import ALARM
 from dml4ssi.design.blocks import Blocks
+from dml4ssi.design.boundaries import FIND_IT
+from dml4ssi.design.discovery import ASK
 from dml4ssi.design.experiment import Experiment
+from dml4ssi.design.spans import DAY, WEEK, Span
 from dml4ssi.errors import InputError
 from dml4ssi.inference.result import Check
 from dml4ssi.log import CONTROL, OTHER, TREATED, UNKNOWN
@@ -32,20 +35,53 @@ def _neighbours(blocks: Blocks) -> tuple[Mask, Mask]:
     return paired, paired & (treated != np.roll(treated, 1))
 
 
-def coin_check(experiment: Experiment) -> Check:
+def _require_chance(experiment: Experiment, fault: str) -> None:
+    """Refuse arms that alternate."""
+    blocks = experiment.blocks
+    paired, differs = _neighbours(blocks)
+    most = paired.sum() if experiment.independent else np.bincount(blocks.market, paired).max()
+    needed = ALTERNATIONS * (2 if experiment.coins.balanced else 1)
+    if np.array_equal(paired, differs) and most >= needed:
+        raise InputError(
+            f"{fault}: the arms strictly alternate, which coin flips would not do. Describe it "
+            "with design=Alternating(block) (--alternating)."
+        )
+
+
+def _repetition(experiment: Experiment) -> Span | None:
+    """A day or a week, if the arms are the same in each."""
+    blocks = experiment.blocks
+    agreeing = 1 - 2 * experiment.coins.treated * (1 - experiment.coins.treated)
+    for cycle in (DAY, WEEK) * blocks.clock:
+        earlier = blocks.find(blocks.market, blocks.start - cycle)
+        both = (earlier >= 0) & (blocks.arm != UNKNOWN) & (blocks.arm[earlier] != UNKNOWN)
+        count = np.bincount(blocks.market, both).max() / 2  # balanced pairs agree two at a time
+        if np.all((blocks.arm == blocks.arm[earlier])[both]) and agreeing**count < REFUSE_BELOW:
+            return Span(cycle, True)
+    return None
+
+
+def coin_check(experiment: Experiment, stated: bool = True) -> Check:
     """A test of the arms' shares and switches. A clear mismatch is refused."""
     blocks, coins, independent = experiment.blocks, experiment.coins, experiment.independent
     if coins.alternating:
-        return Check("assignment", True, "The arms strictly alternate, as stated.", REMEDY, 1.0)
+        return Check("assignment", True, "The arms strictly alternate.", REMEDY, 1.0)
+    fault = "The log contradicts the design" if stated else "The log cannot tell its design"
+    _require_chance(experiment, fault)
+    if cycle := _repetition(experiment):
+        finding = f"The arms repeat every {cycle}, which no random draw would."
+        remedy = "Their effect cannot be told from that of the clock. Draw a new schedule."
+        if not stated:
+            raise InputError(f"{fault}. {finding} {remedy}")
+        return Check("assignment", False, finding, remedy, 0.0)
+    if coins.balanced:  # the stretches' first blocks are as good as coins
+        first = coins.balanced.place == np.argmax(
+            np.bincount(coins.balanced.place, experiment.rows)
+        )
+        blocks = blocks.take(first)
     paired, differs = _neighbours(blocks)
     known = blocks.arm != UNKNOWN
     switch = 2 * coins.treated * (1 - coins.treated)
-    most = np.bincount(blocks.market, paired).max()
-    if np.array_equal(paired, differs) and (paired.sum() if independent else most) >= ALTERNATIONS:
-        raise InputError(
-            "The log contradicts the design: the arms strictly alternate, which coin flips would "
-            "not do. Describe it with design=Alternating(block) (--alternating)."
-        )
 
     def evidence(hit: Mask, trial: Mask, chance: float) -> float:
         hits, trials = (np.bincount(blocks.market, m).astype(int) for m in (hit & trial, trial))
@@ -60,13 +96,16 @@ def coin_check(experiment: Experiment) -> Check:
     switches = min(2 * min(evidence(differs, paired & half, switch) for half in (even, ~even)), 1)
     finding = (
         f"{np.sum(blocks.arm == TREATED):,} of {known.sum():,} blocks are treated and "
-        f"{np.sum(blocks.arm == CONTROL):,} are controls, against stated chances of "
+        f"{np.sum(blocks.arm == CONTROL):,} are controls, against chances of "
         f"{coins.treated:.3g} and {coins.control:.3g}. The arm switches at {differs.sum():,} of "
         f"{paired.sum():,} boundaries, where about {switch * paired.sum():,.0f} are expected."
     )
+    if coins.balanced:
+        finding = f"Every stretch is balanced. Taking one block from each: {finding}"
     if min(shares, switches) < REFUSE_BELOW:
-        cause = "probability" if shares < switches else "block length"
-        raise InputError(f"The log contradicts the design. {finding} Check the stated {cause}.")
+        cause = "probability" if shares < switches else "block length, and balance"
+        remedy = f"Check the stated {cause}. {FIND_IT}" if stated else ASK
+        raise InputError(f"{fault}. {finding} {remedy}")
     p = min(2 * min(shares, switches), 1)
     finding = finding if p >= ALARM else f"The log may contradict the design. {finding}"
     return Check("assignment", p >= ALARM, finding, REMEDY, p)

@@ -15,7 +15,7 @@ from dml4ssi.report.labels import printable
 if TYPE_CHECKING:
     import polars as pl
 
-_DESIGN = *DESIGN_FLAGS.split(), "random_start"
+_DESIGN = *DESIGN_FLAGS.split(), "random_start", "alternating", "flip"
 
 
 def estimate(
@@ -23,7 +23,7 @@ def estimate(
 ) -> None:
     from dml4ssi.report.text import results_text
 
-    if "carryover" in flags or flags.keys() & {*_DESIGN, "alternating"}:
+    if flags.keys() & _DESIGN:
         flags["design"] = _design(flags)
     _require_folder(report)
     found = _with_arms(getattr(ssi, effect.function), file, _singular(flags))
@@ -64,7 +64,7 @@ def randomization_test(file: Any, json: bool = False, **flags: Any) -> None:
 
 def schedule(out: str | None = None, **flags: Any) -> None:
     """Draw a seeded switchback schedule, which global reads back with --schedule."""
-    _table(ssi.schedule(**flags), out)
+    _table(ssi.schedule(**_one_link(flags)), out)
 
 
 def plan(file: Any, json: bool = False, **flags: Any) -> None:
@@ -123,12 +123,22 @@ def _number_or_text(text: str) -> Any:
         return text
 
 
+def _one_link(flags: dict[str, Any]) -> dict[str, Any]:
+    for name in flags.keys() & {"balance", "flip"}:
+        if len(flags[name]) != 1:
+            raise InputError(f"--{name} takes one value here. Only plan compares several.")
+        flags[name] = flags[name][0]
+    return flags
+
+
 def _design(flags: dict[str, Any]) -> Any:
-    given = {name: flags.pop(name) for name in _DESIGN if name in flags}
-    if not flags.pop("alternating", False):
-        return ssi.Switchback(**given)
-    if "block" not in given or given.keys() - {"block", "start"}:
-        raise InputError("--alternating takes --block, and of the other design flags only --start.")
+    given = _one_link({name: flags.pop(name) for name in _DESIGN if name in flags})
+    if not given.pop("alternating", "flip" in given):
+        return ssi.Switchback(**given) if given else None
+    if "block" not in given or given.keys() - {"block", "start", "flip"}:
+        raise InputError(
+            "--alternating and --flip take --block, and of the other design flags only --start."
+        )
     return ssi.Alternating(**given)
 
 

@@ -31,26 +31,26 @@ Command = tuple[Callable[..., None], str, str]  # what runs, its required flags,
 def _estimating(effect: effects.Effect) -> Command:
     run = partial(commands.estimate, effect)
     run.__doc__ = effect.summary
-    return run, f"file {effect.required}", f"{_EFFECT} {effect.flags}"
+    return run, "file treatment", f"{_EFFECT} {effect.flags}"
 
 
 COMMANDS: dict[str, Command] = {
     **{name: _estimating(effect) for name, effect in effects.COMMANDS.items()},
     "randomization-test": (
         commands.randomization_test,
-        "file outcome treatment carryover",
-        f"{_LOG} {_ARMS} {effects.DESIGN_FLAGS} estimator draws {_FILES} json",
+        "file outcome treatment",
+        f"carryover {_LOG} {_ARMS} {effects.DESIGN_FLAGS} estimator draws {_FILES} json",
     ),
     "plan": (
         commands.plan,
         "file carryover",
-        f"outcome state end {_LOG} blocks durations effect power probability "
+        f"outcome state end {_LOG} blocks durations balance flip effect power probability "
         f"{effects.SWITCHBACK_FLAGS} {_METRIC} level trials workers cluster {_FILES} json",
     ),
     "schedule": (
         commands.schedule,
         "block duration",
-        "start markets probability kind time_zone seed out",
+        "start markets probability kind balance flip time_zone seed out",
     ),
     "simulate": (commands.simulate, "world", "n parameter seed out"),
     "study": (commands.study, "world", f"n parameter estimator trials {_RUN} checkpoint out json"),

@@ -48,7 +48,12 @@ class Cutter:
 
 
 def partition(
-    client: Any, source: Source, roles: Roles, reading: Reading, drop_missing: bool, stable: bool
+    client: Any,
+    source: Source,
+    roles: Roles,
+    reading: Reading,
+    drop_missing: bool,
+    stable: bool | None,
 ) -> tuple[Remote, Log, int]:
     """The log's parts, its first row with the labels of the whole, and its number of rows."""
     if roles.market is not None and roles.time is None:
@@ -97,7 +102,7 @@ def _edges(chunks: Sequence[Chunk], found: Sequence[Inventory], most: int) -> In
 
 
 def _assemble(
-    roles: Roles, reading: Reading, vocabulary: Vocabulary, stable: bool, pieces: list[Any]
+    roles: Roles, reading: Reading, vocabulary: Vocabulary, stable: bool | None, pieces: list[Any]
 ) -> Log:
     frames = [pl.DataFrame(piece) for piece in pieces if len(piece)]
     try:

@@ -10,10 +10,11 @@ from dml4ssi.arrays import Ints
 from dml4ssi.errors import InputError
 from dml4ssi.log import UNKNOWN, Log, Units
 from dml4ssi.log.order import rank_in_market
+from dml4ssi.records import RowWise
 
 
 @dataclass(frozen=True)
-class Blocks:
+class Blocks(RowWise):
     """Half-open blocks, sorted by market and start, with no gaps inside a market.
 
     Positions are microseconds if `clock`, and otherwise rows of the market, counted from 0.

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import pairwise, takewhile
 
 import numpy as np
 
-from dml4ssi.arrays import Ints
+from dml4ssi.arrays import Floats, Ints
 from dml4ssi.design.blocks import Blocks, positions, without_gaps
 from dml4ssi.design.spans import DAY, HOUR, MINUTE, SECOND, Span
 from dml4ssi.errors import InputError
@@ -15,6 +15,8 @@ from dml4ssi.log.order import by_market, changes
 from dml4ssi.records import RowWise
 
 MOST_BLOCKS = 20_000_000
+FIND_IT = "Or leave out the design, to have it found from the log."
+MOST_WRONG = 0.02  # the share of the rows whose arm may differ from the rest of their block's
 ROUND_TIMES = (DAY, HOUR, 30 * MINUTE, 15 * MINUTE, 5 * MINUTE, MINUTE, SECOND, 1)
 
 
@@ -29,12 +31,14 @@ class Runs(RowWise):
     row: Ints  # of the run's first row in the user's table
     first: Ints
     last: Ints
+    rows: Ints
 
     def merged(self) -> "Runs":
         """Neighbours that are alike, joined."""
         runs = self.take(by_market(self.market))
         opens = changes(runs.market, runs.arm, runs.label, runs.offset)
-        return replace(runs.take(opens), last=runs.last[np.roll(opens, -1)])
+        rows = np.bincount(opens.cumsum() - 1, runs.rows).astype(np.int64)
+        return replace(runs.take(opens), last=runs.last[np.roll(opens, -1)], rows=rows)
 
     @property
     def switches(self) -> Ints:
@@ -46,29 +50,58 @@ def runs_of(log: Log, clock: bool) -> Runs:
     position, zero = positions(log, clock), np.zeros(len(log), np.int8)
     label = zero if log.block_label is None else log.block_label
     offset = zero if log.offset is None or not clock else log.offset
-    rows = Runs(log.market, log.arm, label, offset, log.row, position, position)
+    rows = Runs(log.market, log.arm, label, offset, log.row, position, position, zero + 1)
     return (rows.take(log.arm != UNKNOWN) if (log.arm == UNKNOWN).any() else rows).merged()
 
 
+@dataclass(frozen=True)
+class Grid:
+    """Boundaries at one spacing."""
+
+    origins: Sequence[int]  # a boundary of each market
+    local: bool  # they keep to the local clock, which daylight saving moves
+    wrong: float  # about how many rows differ from the rest of their block
+
+
+def few_wrong(wrong: float, rows: float, blocks: float) -> bool:
+    """Whether so many rows can be stray flags. A block's only row cannot disagree with it."""
+    return wrong <= max(MOST_WRONG * (rows - blocks), 1.0 * (rows > 4 * blocks))
+
+
 def regular_blocks(runs: Runs, length: Span, start: int | None) -> Blocks:
-    """Blocks of one length that cover the runs, with their arms still unknown.
+    """Blocks of one length that cover the runs, with their arms still unknown."""
+    grid = fit_grid(runs, length, start)
+    if grid is None:
+        raise _misfit(runs, length, start)
+    return _grid(_markets(runs), grid.origins, length, grid.local)
 
-    They keep to elapsed time, or failing that to the local clock, which daylight saving moves.
-    Markets share their boundaries unless the log shows that each has its own.
+
+def fit_grid(runs: Runs, length: Span, start: int | None = None) -> Grid | None:
+    """The plainest boundaries that explain the runs, but for a few rows.
+
+    They keep to elapsed time, or failing that to the local clock. Markets share their boundaries
+    unless the log shows that each has its own.
     """
-    edges = np.append(np.flatnonzero(changes(runs.market)), len(runs.market))
-    markets = [runs.take(slice(a, b)) for a, b in pairwise(edges)]
+    markets, best = _markets(runs), None
     clocks = (False, True) if np.ptp(runs.offset) else (False,)
-    for groups in ([runs], markets) if start is None else ([runs],):
+    for groups in ([runs], markets) if start is None and markets[1:] else ([runs],):
         for local in clocks:
-            origins = [_origin(group, length, local, start) for group in groups]
-            if None not in origins:
-                origins *= len(markets) // len(groups)
-                return _grid(markets, [o or 0 for o in origins], length, local)
-    raise _misfit(runs, length, start)
+            found = [*takewhile(bool, (_origin(group, length, local, start) for group in groups))]
+            if len(found) == len(groups):
+                origins, wrong = zip(*filter(None, found), strict=True)
+                if best is None or 2 * sum(wrong) < best.wrong:
+                    best = Grid(origins * (len(markets) // len(groups)), local, sum(wrong))
+                if not best.wrong:
+                    return best
+    return best
 
 
-def _arcs(runs: Runs, size: int, local: bool) -> tuple[Ints, Ints, Ints]:
+def _markets(runs: Runs) -> list[Runs]:
+    edges = np.append(np.flatnonzero(changes(runs.market)), len(runs.market))
+    return [runs.take(slice(a, b)) for a, b in pairwise(edges)]
+
+
+def arcs(runs: Runs, size: int, local: bool) -> tuple[Ints, Ints, Ints]:
     """Each switch that limits the boundaries: one of them lies in (after − width, after]."""
     at = runs.switches
     shift = runs.offset.astype(np.int64) * local
@@ -86,9 +119,9 @@ def _most_agreed(after: Ints, width: Ints, size: int) -> int:
     return int(after[np.argmax(inside)])
 
 
-def _origin(runs: Runs, length: Span, local: bool, start: int | None) -> int | None:
-    """The roundest boundary that explains every switch."""
-    _, after, width = _arcs(runs, length.size, local)
+def _origin(runs: Runs, length: Span, local: bool, start: int | None) -> tuple[int, float] | None:
+    """The roundest boundary that leaves the fewest rows in the wrong block, and their number."""
+    _, after, width = arcs(runs, length.size, local)
     offset = int(runs.offset[0])
     if start is not None:
         tries = [start + offset * local]
@@ -97,11 +130,32 @@ def _origin(runs: Runs, length: Span, local: bool, start: int | None) -> int | N
     else:
         seen = _most_agreed(after, width, length.size) if len(after) else int(runs.first[0])
         tries = [seen - (seen + offset * (not local)) % unit for unit in ROUND_TIMES]
-    return next((o for o in tries if np.all((after - o) % length.size < width)), None)
+    for origin in tries:
+        if np.all((after - origin) % length.size < width):
+            return origin, 0.0
+    counts = {o: _arm_counts(runs, length.size, local, o) for o in dict.fromkeys(tries)}
+    wrong = {o: float(np.sum(n.sum(axis=1) - n.max(axis=1))) for o, n in counts.items()}
+    origin = min(wrong, key=lambda o: round(wrong[o]))
+    inside = np.maximum((runs.last - runs.first) / length.size - 1, 1e-9)  # blocks within one run
+    filled = len(counts[origin]) - inside @ np.expm1(-np.maximum(runs.rows - 2, 0) / inside)
+    fits = few_wrong(wrong[origin], runs.rows.sum(), filled)
+    return (origin, wrong[origin]) if fits else None
+
+
+def _arm_counts(runs: Runs, size: int, local: bool, origin: int) -> Floats:
+    """The rows of each arm in the blocks where runs start or end, if a run's are evenly spread."""
+    shift = runs.offset.astype(np.int64) * local - origin
+    (opening, since), (closing, until) = (divmod(x + shift, size) for x in (runs.first, runs.last))
+    inner, cut = (runs.rows - 2) / np.maximum(runs.last - runs.first, 1), opening < closing
+    early = np.where(cut, 1 + inner * (size - since), runs.rows)
+    rows = np.column_stack([early, cut * (1 + inner * until)]).ravel()
+    block = changes(np.repeat(runs.market, 2), np.column_stack([opening, closing]).ravel()).cumsum()
+    cell = 3 * (block - 1) + np.repeat(runs.arm, 2)
+    return np.bincount(cell, rows, 3 * block[-1]).astype(np.float64).reshape(-1, 3)
 
 
 def _misfit(runs: Runs, length: Span, start: int | None) -> InputError:
-    at, after, width = _arcs(runs, length.size, False)
+    at, after, width = arcs(runs, length.size, False)
     origin = _most_agreed(after, width, length.size) if start is None else start
     bad = runs.row[at[(after - origin) % length.size >= width]]
     remedy = (
@@ -113,7 +167,7 @@ def _misfit(runs: Runs, length: Span, start: int | None) -> InputError:
     )
     return InputError(
         f"The log contradicts the design: with blocks of {length}, the treatment changes inside a "
-        f"block {len(bad):,} times, first in row {int(bad.min()) + 1:,}. {remedy}"
+        f"block {len(bad):,} times, first in row {int(bad.min()) + 1:,}. {remedy} {FIND_IT}"
     )
 
 

@@ -12,9 +12,10 @@ from functools import partial
 import numpy as np
 
 from dml4ssi.arrays import Floats, Ints, Mask, positive
+from dml4ssi.design.arms import carried
 from dml4ssi.design.blocks import Blocks, positions
 from dml4ssi.design.experiment import Experiment
-from dml4ssi.design.spans import Span
+from dml4ssi.design.slots import cut_slots
 from dml4ssi.log import Features, Log, Parts
 from dml4ssi.log.parts import Grouped, by_group, every_group
 from dml4ssi.log.units import COUNT, Cells
@@ -32,22 +33,25 @@ class _CellSums:
     state: Mapping[str, tuple[Grouped, Grouped]]  # the sum, and the rows that have a value
     offset: Grouped
     blanks: Mapping[str, Grouped]  # rows without each outcome
+    ends: Grouped  # not a sum: the latest end of the rows in each cell
 
 
 def cut_into_cells(
     logs: Parts[Log],
     head: Log,
     experiment: Experiment,
-    carryovers: Sequence[Span],
+    cuts: Sequence[int],
     per: int,
     period: int,
 ) -> tuple[Cells, dict[str, Cells]]:
     """Cells with the totals of all rows, and of each segment's. Durations are in units of `per`.
 
-    Each row covers a `period`.
+    Cells start the `cuts` after each block does, rounded up to the `period` that a row covers.
     """
     blocks, segments = experiment.blocks, max(len(head.segments), 1)
-    market, start, end = _edges(experiment, carryovers, period)
+    rounded = [-(-cut // period) * period for cut in cuts]
+    slots = cut_slots(experiment, rounded * (2 * period <= experiment.typical))
+    market, start, end = slots.market, slots.start, slots.end
     if period * MOST_PERIODS >= experiment.typical:
         market, start, end = _trimmed(logs, market, start, end, period)
     sums = add_up(logs.collect(partial(_cell_sums, blocks, blocks.key(market, start))))
@@ -73,7 +77,8 @@ def cut_into_cells(
         market=market,
         markets=head.markets,
         time=start,
-        offset=None if head.offset is None else _offsets(start, total(sums.offset), rows),
+        offset=None if head.offset is None else carried(total(sums.offset), rows),
+        job=(end - 1.0, _latest(sums.ends, start)) if head.job else (),
         usual_rows=usual,
         duration=length / len(np.unique(market)),
     )
@@ -93,6 +98,8 @@ def _cell_sums(blocks: Blocks, keys: Ints, log: Log) -> _CellSums:
     group = cell if log.segment is None else cell * len(log.segments) + log.segment
     ones, state = np.ones(len(log)), log.features.as_numbers(log.roles.state)
 
+    seen, place = np.unique(cell[: len(cell) * bool(log.job)], return_inverse=True)
+
     def total(values: Floats | Mask) -> Grouped:
         return by_group(group, log.totals(1.0 * values))
 
@@ -101,24 +108,15 @@ def _cell_sums(blocks: Blocks, keys: Ints, log: Log) -> _CellSums:
         {name: (total(np.nan_to_num(h)), total(~np.isnan(h))) for name, h in state.items()},
         total(ones * (0 if log.offset is None else log.offset)),
         {name: total(np.isnan(y)) for name, y in log.outcomes.items()},
+        [(seen, _latest([(place, log.job[1])], np.full(len(seen), -np.inf)))] if log.job else [],
     )
 
 
-def _edges(
-    experiment: Experiment, carryovers: Sequence[Span], period: int
-) -> tuple[Ints, Ints, Ints]:
-    """Market, start and end of each cell, from the log's first block with rows to its last."""
-    blocks, filled = experiment.blocks, experiment.rows > 0
-    shifts = np.array([0, *(-(-carryover.size // period) * period for carryover in carryovers)])
-    shifts = shifts[:1] if 2 * period > experiment.typical else shifts
-    market, start = np.repeat(blocks.market, len(shifts)), (blocks.start[:, None] + shifts).ravel()
-    block = blocks.find(market, start)
-    inside = (block >= 0) & (blocks.end[block] > blocks.start[filled].min())
-    inside &= blocks.start[block] < blocks.end[filled].max()
-    first = np.unique(blocks.key(market[inside], start[inside]), return_index=True)[1]
-    market, start, block = (values[inside][first] for values in (market, start, block))
-    end = np.where(np.roll(block, -1) == block, np.roll(start, -1), blocks.end[block])
-    return market, start, end
+def _latest(ends: Grouped, least: Ints | Floats) -> Floats:
+    latest = least.astype(np.float64)
+    for cell, values in ends:
+        np.maximum.at(latest, cell, values)
+    return latest
 
 
 def _trimmed(
@@ -131,10 +129,3 @@ def _trimmed(
     early = np.maximum(times.min() - start, 0) // period * period
     late = np.maximum(end - times.max() - 1, 0) // period * period
     return market, start + early, end - late
-
-
-def _offsets(start: Ints, total: Floats, rows: Floats) -> Ints:
-    """Each cell's offset from UTC, taken from an earlier cell where it has no rows."""
-    source = np.maximum.accumulate(np.where(rows > 0, np.arange(len(start)), np.argmax(rows > 0)))
-    offsets: Ints = np.round(total[source] / rows[source]).astype(np.int64)
-    return offsets

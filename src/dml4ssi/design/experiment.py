@@ -1,27 +1,52 @@
 """A design laid over a log and checked against it."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from dml4ssi.arrays import Floats, Ints
 from dml4ssi.design import boundaries
-from dml4ssi.design.blocks import Blocks, place_text, positions
-from dml4ssi.design.coins import independent_markets, require_alternation
-from dml4ssi.design.exposure import Coins
+from dml4ssi.design.arms import Filled, fill
+from dml4ssi.design.blocks import Blocks
+from dml4ssi.design.coins import independent_markets
+from dml4ssi.design.exposure import Coins, block_reached
+from dml4ssi.design.links import alternating, balanced, balanced_across
 from dml4ssi.design.periods import period_length
 from dml4ssi.design.spans import Span
-from dml4ssi.design.switchback import Alternating, Design, Switchback, as_switchback, in_clock_time
-from dml4ssi.design.timetable import parse_instant, read_schedule, require_same_clock
+from dml4ssi.design.stretches import cuttings
+from dml4ssi.design.switchback import (
+    ACROSS_MARKETS,
+    Alternating,
+    Design,
+    Switchback,
+    as_switchback,
+    in_clock_time,
+)
+from dml4ssi.design.timetable import Recorded, parse_instant, read_schedule, require_same_clock
 from dml4ssi.errors import InputError, require_between, require_whole
-from dml4ssi.log import CONTROL, OTHER, TREATED, UNKNOWN, Log, Parts
-from dml4ssi.log.order import even_bins
-from dml4ssi.log.parts import Grouped, by_group, every_group
+from dml4ssi.log import OTHER, Log, Parts, Units
+from dml4ssi.log.jobs import long_job
+from dml4ssi.log.order import changes, even_bins
 from dml4ssi.read.table import Reading
-from dml4ssi.records import add_up, stack
+from dml4ssi.records import stack
 
 MOST_BLOCKS_OF_CARRYOVER = 20
+MOST_TOGETHER = 4  # blocks in a balanced stretch; in a longer one, a block says little of the next
+
+
+@dataclass(frozen=True)
+class Ends:
+    """For rows that last, in the unit of their starts and ends."""
+
+    closes: Floats  # when each block ends
+    long: float  # the length of a long job
+
+    @property
+    def blocks(self) -> float:
+        """That length in blocks."""
+        steps = np.diff(self.closes[np.isfinite(self.closes)])
+        return self.long / float(np.median(steps[steps > 0])) if (steps > 0).any() else 0.0
 
 
 @dataclass(frozen=True)
@@ -36,15 +61,45 @@ class Experiment:
     typical: int  # a block's length, in the design's unit
     independent: bool  # the log shows that each market has its own coins
     notes: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
+    ends: Ends | None = None
 
     @property
     def period_rows(self) -> Floats:
         return np.bincount(self.period, self.rows).astype(np.float64)
 
-    @property
+    @cached_property
+    def turn(self) -> Ints:
+        """The period, but the same for blocks of which one gives away the other's arm."""
+        stretches = self.coins.stretches
+        if self.coins.alternating and not stretches:
+            return self.period // 2
+        if stretches and self.coins.alternating:
+            return stretches.number * (stretches.size // 2 + 1) + stretches.place // 2
+        return stretches.number if stretches and stretches.size <= MOST_TOGETHER else self.period
+
+    @cached_property
+    def draw(self) -> Ints:
+        """Each market's turns, numbered apart."""
+        if self.turn is self.period:
+            return np.arange(len(self.blocks))
+        return np.asarray(changes(self.blocks.market, self.turn).cumsum() - 1)
+
+    @cached_property
     def bins(self) -> tuple[Ints, int]:
-        """Each block's bin for the variance, and their number. A coin's rows share a bin."""
-        return even_bins(self.period, int(self.period.max()) + 1)
+        """Each block's bin for the variance, and their number. A turn's rows share a bin."""
+        return even_bins(self.turn, int(self.turn.max()) + 1)
+
+    def ahead(self, units: Units, own: Ints) -> tuple[Ints, ...]:
+        """For units that last: the block in which each ended, and in which a long job would."""
+        if self.ends is None:
+            return ()
+        reached = partial(block_reached, self.blocks, self.ends.closes, own)
+        return reached(units.job[1]), reached(units.job[0] + self.ends.long)
+
+    def given_boundaries(self) -> "Experiment":
+        """For an analysis that looks at where they fell, even if that was drawn too."""
+        return replace(self, coins=replace(self.coins, random_start=None))
 
     def require_reach(self, carryover: Span) -> None:
         if carryover.size > MOST_BLOCKS_OF_CARRYOVER * self.typical:
@@ -52,6 +107,13 @@ class Experiment:
                 f"A carryover of {carryover} spans over {MOST_BLOCKS_OF_CARRYOVER} blocks, so "
                 "hardly any window has one arm throughout. Check its unit, or lengthen the blocks."
             )
+
+    def reaching(self, carryover: Span) -> "Experiment":
+        """The experiment with this carryover, if it leaves any window that has one arm."""
+        self.require_reach(carryover)
+        if self.coins.alternating and carryover.size >= self.typical:
+            raise InputError("With alternating arms, the carryover must be shorter than a block.")
+        return replace(self, carryover=carryover.size)
 
 
 def lay_out(
@@ -62,57 +124,69 @@ def lay_out(
     `head` is any part of the log, and supplies its labels.
     """
     stated = as_switchback(design)
-    blocks, probability, notes = _blocks(logs, head, stated, carryover, reading)
+    blocks, recorded, notes = _blocks(logs, head, stated, carryover, reading)
     if carryover.size and carryover.clock != blocks.clock:
         raise InputError(
             f"The carryover ({carryover}) and the blocks must both be counted in rows, or both in "
             'clock time (such as "20m" and "1h").'
         )
-    sums = add_up(logs.collect(partial(_block_sums, blocks)))
-    rows, rank, *arms = (every_group(s, len(blocks)) for s in (sums.rows, sums.rank, *sums.arms))
-    blocks = _with_arms(logs, blocks, np.stack(arms), scheduled=stated.schedule is not None)
-    control = stated.control_probability or 1 - probability
+    filled = fill(logs, blocks, scheduled=stated.schedule is not None)
+    blocks, typical = filled.blocks, _weighted_median(blocks.end - blocks.start, filled.rows)
+    period = periods_of(filled, typical)
+    treated = recorded.probability or stated.probability
+    control = stated.control_probability or 1 - treated
     if stated.control_probability is None and (blocks.arm == OTHER).any():
-        control = probability
-        if probability >= 0.5:
+        control = treated
+        if treated >= 0.5:
             raise InputError(
                 "With more than two arms, give the treated arm's chance as probability and the "
                 "control arm's as control_probability (--probability, --control-probability)."
             )
         notes.append(f"The control arm's chance is taken to be the treated arm's, {control:.3g}.")
-    typical = _weighted_median(blocks.end - blocks.start, rows)
-    period = _periods(blocks, rows, rank, typical)
-    alternating = isinstance(design, Alternating)
-    coins = Coins(probability, control, typical if stated.random_start else None, alternating)
-    independent = not alternating and independent_markets(blocks, period)
-    if alternating:
-        require_alternation(blocks)
-        if carryover.size >= typical:
-            raise InputError("With alternating arms, the carryover must be shorter than a block.")
-    return Experiment(blocks, coins, carryover.size, rows, period, typical, independent, (*notes,))
+    coins = Coins(treated, control, typical if stated.random_start else None)
+    opens = None if stated.schedule is None else 0
+    if stated.start is not None:
+        begins = _start(stated.start, blocks.clock, head, reading)
+        opens = int(np.argmin(np.abs(blocks.start - begins)))
+    cut = partial(cuttings, blocks, typical, filled.offset, opens=opens)
+    length = stated.length or Span(typical, blocks.clock)
+    if isinstance(design, Alternating) or recorded.flip:
+        flip = design.flip if isinstance(design, Alternating) else recorded.flip
+        coins = alternating(blocks, length, flip, cut, notes)
+    elif (balance := stated.balance or recorded.balance) == ACROSS_MARKETS:
+        coins = balanced_across(blocks, coins, period, max(recorded.markets, len(head.markets)))
+    elif balance is not None:
+        coins = balanced(blocks, coins, length, balance, cut)
+    linked = coins.alternating or coins.across is not None
+    size = coins.stretches.size if coins.stretches else 0
+    independent = not linked and independent_markets(blocks, period, size)
+    ends = Ends(filled.closes, long_job(logs)) if head.job else None
+    facts = filled.rows, period, typical, independent, (*notes,), filled.warnings, ends
+    return Experiment(blocks, coins, 0, *facts).reaching(carryover)
 
 
 def _blocks(
     logs: Parts[Log], head: Log, design: Switchback, carryover: Span, reading: Reading
-) -> tuple[Blocks, float, list[str]]:
+) -> tuple[Blocks, Recorded, list[str]]:
     if design.schedule is not None:
         blocks, recorded = read_schedule(design.schedule, head, reading)
-        if recorded is not None:
-            require_between("The schedule's probability", recorded, 0, 1)
-            if design.probability not in (0.5, recorded):
+        if recorded.probability is not None:
+            require_between("The schedule's probability", recorded.probability, 0, 1)
+            if design.probability not in (0.5, recorded.probability):
                 raise InputError(
-                    f"The schedule records probability {recorded:g}, not {design.probability:g}."
+                    f"The schedule records probability {recorded.probability:g}, not "
+                    f"{design.probability:g}."
                 )
-        return blocks, recorded or design.probability, []
-    length, clock = design.length, in_clock_time(design, carryover)
+        return blocks, recorded, []
+    length, clock = design.length, bool(in_clock_time(design, carryover))
     runs = stack(logs.collect(partial(boundaries.runs_of, clock=clock))).merged()
     if length is not None:
         start = None if design.start is None else _start(design.start, clock, head, reading)
-        return boundaries.regular_blocks(runs, length, start), design.probability, []
+        return boundaries.regular_blocks(runs, length, start), Recorded(), []
     flags = not clock and boundaries.marks_starts(runs)
     note = f"Column {design.block_column!r} is read as true wherever a new block starts."
     blocks = boundaries.labelled_blocks(runs, clock, flags, period_length(logs) if clock else 1)
-    return blocks, design.probability, [note] * flags
+    return blocks, Recorded(), [note] * flags
 
 
 def _start(start: object, clock: bool, head: Log, reading: Reading) -> int:
@@ -125,56 +199,14 @@ def _start(start: object, clock: bool, head: Log, reading: Reading) -> int:
     return int(str(row))
 
 
-@dataclass(frozen=True)
-class _BlockSums:
-    rows: Grouped
-    rank: Grouped
-    arms: tuple[Grouped, ...]  # rows of each arm, in the order of the arms' codes
-
-
-def _block_sums(blocks: Blocks, log: Log) -> _BlockSums:
-    position = positions(log, blocks.clock)
-    block = blocks.find(log.market, position)
-    outside = np.flatnonzero((block < 0) & (log.arm != UNKNOWN))
-    if len(outside):
-        raise InputError(
-            f"{len(outside):,} rows lie outside the schedule, first row "
-            f"{log.row[outside[0]] + 1:,} ({place_text(position[outside[0]], blocks.clock)}). "
-            "Remove them, or extend the schedule. A block holds its start but not its end."
-        )
-    inside = block >= 0
-    total, arm = partial(by_group, block[inside]), log.arm[inside]
-    arms = tuple(total(arm == code) for code in (CONTROL, TREATED, OTHER))
-    return _BlockSums(total(), total(log.rank[inside]), arms)
-
-
-def _with_arms(logs: Parts[Log], blocks: Blocks, counts: Floats, *, scheduled: bool) -> Blocks:
-    if not scheduled:
-        arm = np.where(counts.any(axis=0), counts.argmax(axis=0), UNKNOWN).astype(np.int8)
-        blocks = replace(blocks, arm=arm)
-    wrong = int(counts.sum() - counts[np.arange(3)[:, None] == blocks.arm[:, None].T].sum())
-    if not wrong:
-        return blocks
-
-    def contradicting(log: Log) -> Ints:
-        stated = blocks.arm[blocks.find(log.market, positions(log, blocks.clock))]
-        return np.sort(log.row[(log.arm != UNKNOWN) & (log.arm != stated)])[:1]
-
-    first = int(np.concatenate(logs.collect(contradicting))[0]) + 1
-    fault = "the schedule" if scheduled else "the rest of their block"
-    raise InputError(
-        f"The log contradicts the design: the treatment of {wrong:,} rows differs from {fault}, "
-        f"first in row {first:,}. Check the design, the markets and the time zone."
-    )
-
-
 def _weighted_median(values: Ints | Floats, weights: Floats) -> int:
     order = np.argsort(values)
     return int(values[order][np.searchsorted(weights[order].cumsum(), weights.sum() / 2)])
 
 
-def _periods(blocks: Blocks, rows: Floats, rank: Floats, typical: int) -> Ints:
+def periods_of(filled: Filled, typical: int) -> Ints:
     """Number the blocks along the common clock, so that those of one moment share a number."""
+    blocks, rows, rank = filled.blocks, filled.rows, filled.rank
     single = blocks.market[0] == blocks.market[-1]
     starts, period = np.unique(blocks.start, return_inverse=True)
     if single or (blocks.clock and len(starts) < 1.5 * np.ptp(starts) / typical + 2):

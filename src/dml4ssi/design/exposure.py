@@ -1,12 +1,17 @@
 """Which rows had one arm over their whole carryover window, and the exact chance of that."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from dml4ssi.arrays import Floats, Ints, Mask, Pair
 from dml4ssi.design.blocks import Blocks
+from dml4ssi.design.stretches import Stretches, all_alike
 from dml4ssi.log import CONTROL, TREATED, UNKNOWN
+from dml4ssi.log.order import changes
+
+MOST_AHEAD = 20  # blocks that a job is followed into; a longer one has no chance of one arm
 
 
 @dataclass(frozen=True)
@@ -17,11 +22,17 @@ class Coins:
     control: float
     random_start: int | None = None  # the block length, when the boundaries were drawn too
     alternating: bool = False
+    stretches: Stretches | None = None  # each is balanced, or has its own order of alternation
+    across: Stretches | None = None  # the markets of each period are balanced
+
+    @property
+    def balanced(self) -> Stretches | None:
+        return None if self.alternating else self.stretches
 
 
 @dataclass(frozen=True)
 class Exposure:
-    """Each row's window [t − carryover, t]. Pairs are (treated, control)."""
+    """Each row's window [t − carryover, its end]. Pairs are (treated, control)."""
 
     first: Ints  # the first block that it touches; −1 if it starts before the log
     usable: Mask
@@ -30,32 +41,79 @@ class Exposure:
 
 
 def exposure(
-    blocks: Blocks, coins: Coins, market: Ints, position: Ints, last: Ints, carryover: int
+    blocks: Blocks,
+    coins: Coins,
+    market: Ints,
+    position: Ints,
+    own: Ints,
+    carryover: int,
+    ahead: Sequence[Ints] = (),
 ) -> Exposure:
-    """Exposure of rows at these positions, which lie in the blocks `last`."""
-    first = last.copy()
-    straddles = (last >= 0) & (position - carryover < blocks.start[last])
+    """Exposure of rows at these positions, which lie in the blocks `own`.
+
+    Rows that last have two further blocks `ahead`: the one in which each ended, and the one in
+    which a long job would have. The treatment may move the first. That does no harm to the weights,
+    since a coin is flipped only once the row has reached its block. But it must not decide which
+    rows are used, so the second does.
+    """
+    first = own.copy()
+    straddles = (own >= 0) & (position - carryover < blocks.start[own])
     first[straddles] = blocks.find(market[straddles], position[straddles] - carryover)
-    usable = (first >= 0) & (blocks.count(UNKNOWN, first, last) == 0)
-    if coins.alternating:
-        usable &= first == last
-    touched = np.where(usable, last - first + 1, 1)
-    treated, control = (blocks.count(arm, first, last) == touched for arm in (TREATED, CONTROL))
-    chance = [window_chance(p, touched, carryover, coins) for p in (coins.treated, coins.control)]
+    last = ahead[1] if ahead else own
+    usable = _possible(blocks, coins, first, last)
+    if ahead:  # the rare row that outlasts a long job is followed as far as it can be
+        last = np.where(_possible(blocks, coins, first, ahead[0]), ahead[0], last)
+    start, end = first * usable, last * usable
+    treated, control = (blocks.count(a, start, end) == end - start + 1 for a in (TREATED, CONTROL))
+    chance = [
+        window_chance(p, start, end, carryover, coins) for p in (coins.treated, coins.control)
+    ]
     return Exposure(first, usable, (usable & treated, usable & control), (chance[0], chance[1]))
 
 
-def window_chance(p: float, touched: Ints, carryover: int, coins: Coins) -> Floats:
-    """The chance that a whole window has an arm of probability p.
+def _possible(blocks: Blocks, coins: Coins, first: Ints, last: Ints) -> Mask:
+    """Whether the arms of these blocks are known, and could all have been either one."""
+    known: Mask = (first >= 0) & (last >= 0) & (blocks.count(UNKNOWN, first, last) == 0)
+    first, last = first * known, last * known
+    if coins.alternating:
+        return np.asarray(known & (blocks.count(TREATED, first, last) % (last - first + 1) == 0))
+    if coins.balanced:
+        return known & (window_chance(min(coins.treated, coins.control), first, last, 0, coins) > 0)
+    return known
 
-    With known boundaries it is pᵏ, for the k blocks touched. With a random first switch and
-    carryover m = q·ℓ + r, the window touches q + 2 blocks with chance r/ℓ and otherwise q + 1.
+
+def window_chance(p: float, first: Ints, last: Ints, carryover: int, coins: Coins) -> Floats:
+    """The chance that the blocks from `first` to `last` all have an arm of probability p.
+
+    With coins it is pᵏ, for k blocks. With a random first switch and carryover m = q·ℓ + r, a
+    window touches q + 2 blocks with chance r/ℓ and otherwise q + 1. Balanced stretches are drawn
+    independently, and none has one arm throughout. Alternation has the first block's coin alone.
     """
+    touched = np.maximum(last - first + 1, 1)
+    if coins.alternating:
+        return np.full(len(touched), p)
+    if stretches := coins.balanced:
+        draw, sizes = stretches.draw, stretches.sizes
+        table = all_alike(p, *np.ogrid[: sizes.max() + 1, : touched.max(initial=1) + 1])
+        leading = np.clip(np.bincount(draw).cumsum()[draw[first]] - first, 0, touched)
+        both = table[sizes[first], leading] * table[sizes[last], touched - leading]
+        return np.asarray(both * (draw[last] - draw[first] < 2))
     if coins.random_start is None:
         return (p ** np.arange(touched.max(initial=1) + 1.0))[touched]
     whole, rest = divmod(carryover, coins.random_start)
     share = rest / coins.random_start
     return np.full(len(touched), p ** (whole + 1) * (1 - share + p * share))
+
+
+def block_reached(blocks: Blocks, closes: Floats, own: Ints, time: Floats) -> Ints:
+    """The block that is running just before each time, from `own` on; −1 past the market's last."""
+    reached, final = own.copy(), np.roll(changes(blocks.market), -1)
+    going = np.flatnonzero((own >= 0) & (time > closes[own]))
+    for _ in range(MOST_AHEAD):
+        reached[going] = np.where(final[reached[going]], -1, reached[going] + 1)
+        going = going[(reached[going] >= 0) & (time[going] > closes[reached[going]])]
+    reached[going] = -1
+    return reached
 
 
 def treated_length(blocks: Blocks, block: Ints, position: Ints) -> Ints:

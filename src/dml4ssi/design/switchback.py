@@ -7,6 +7,8 @@ from typing import Any
 from dml4ssi.design.spans import Length, Span, parse_span
 from dml4ssi.errors import InputError, require_between
 
+PAIRS, ACROSS_MARKETS = "pairs", "markets"
+
 
 @dataclass(frozen=True)
 class Switchback:
@@ -23,6 +25,8 @@ class Switchback:
         block_column: A column that changes whenever a new coin is flipped.
         schedule: A table or file with the columns start, end, arm and, with markets, market.
         control_probability: The chance of the control arm, where there are more than two arms.
+        balance: In place of coins, the arms were dealt out in their shares: within each stretch of
+            this length ("1d"), in "pairs" of blocks, or across the "markets" in each period.
     """
 
     block: Length | None = None
@@ -33,6 +37,7 @@ class Switchback:
     block_column: str | None = None
     schedule: Any = None
     control_probability: float | None = None
+    balance: Length | None = None
 
     def __post_init__(self) -> None:
         require_between("probability", self.probability, 0, 1)
@@ -42,7 +47,7 @@ class Switchback:
         if self.length is None and self.block_column is None and self.schedule is None:
             raise InputError(
                 "Describe the blocks with block (--block), block_column (--block-column) or "
-                "schedule (--schedule)."
+                "schedule (--schedule). Or leave out the whole design, to have it found."
             )
         if self.block_column is not None and (self.block is not None or self.schedule is not None):
             raise InputError("block_column already describes the blocks: give it alone.")
@@ -50,6 +55,10 @@ class Switchback:
             self.block is None or self.schedule is not None
         ):
             raise InputError("start and random_start go with block, and without a schedule.")
+        if self.balance is not None and (self.block_column is not None or self.random_start):
+            raise InputError("balance goes with block or schedule, and without random_start.")
+        if self.balance not in (None, ACROSS_MARKETS) and self.length is not None:
+            blocks_in("balance", self.balance, self.length)
 
     @property
     def length(self) -> Span | None:
@@ -67,17 +76,37 @@ class Alternating:
     Args:
         block: The blocks' length, in rows (10) or in clock time ("1h").
         start: Where any one block starts. By default the boundaries are found from the log.
+        flip: The order is reversed after each stretch of this length. With "1d", every time of
+            day gets both arms.
     """
 
     block: Length
     _: KW_ONLY
     start: int | str | datetime | None = None
+    flip: Length | None = None
 
     def __post_init__(self) -> None:
-        parse_span("block", self.block, positive=True)
+        length = parse_span("block", self.block, positive=True)
+        if self.flip is not None:
+            blocks_in("flip", self.flip, length)
 
 
 Design = Switchback | Alternating
+
+
+def blocks_in(option: str, stretch: object, block: Span) -> int:
+    """How many blocks a stretch of `balance` or `flip` holds."""
+    if option == "balance" and stretch == PAIRS:
+        return 2
+    try:
+        span = parse_span(option, stretch, positive=True)
+    except InputError as error:
+        words = f' Or give "{PAIRS}" or "{ACROSS_MARKETS}".' * (option == "balance")
+        raise InputError(f"{error}{words}") from None
+    count, rest = divmod(span.size, block.size)
+    if span.clock != block.clock or rest or count < 2:
+        raise InputError(f"{option} ({span}) must be two or more whole blocks ({block}).")
+    return count
 
 
 def as_switchback(design: Design) -> Switchback:
@@ -89,12 +118,19 @@ def as_switchback(design: Design) -> Switchback:
     return design
 
 
-def chances_of(design: Design) -> tuple[float, ...]:
+def chances_of(design: Design | None) -> tuple[float, ...]:
     """The treated arm's chance, and the control's if it is stated."""
+    if design is None:
+        return (0.5,)
     stated = as_switchback(design)
     return tuple(p for p in (stated.probability, stated.control_probability) if p is not None)
 
 
-def in_clock_time(design: Design, carryover: Span) -> bool:
-    """Blocks that have no stated length are in the carryover's unit."""
-    return (as_switchback(design).length or carryover).clock
+def in_clock_time(design: Design | None, carryover: Span | None) -> bool | None:
+    """Blocks that have no stated length are in the carryover's unit. None leaves it to the log."""
+    length = None if design is None else as_switchback(design).length
+    if length is not None:
+        return length.clock
+    if carryover is None or (design is None and not carryover.size):
+        return None
+    return carryover.clock

@@ -1,6 +1,6 @@
 """Reading a schedule's table as blocks."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,7 +12,21 @@ from dml4ssi.log.features import encode
 from dml4ssi.read.parse import columns
 from dml4ssi.read.table import Reading, Source, Table, load_table
 
-FORMAT_VERSION = 1
+COINS_VERSION, FORMAT_VERSION = (
+    1,
+    2,
+)  # the second adds a column, which the first's readers would miss
+LINKS = ("balance", "flip")
+
+
+@dataclass(frozen=True)
+class Recorded:
+    """What a schedule says of how it was drawn."""
+
+    probability: float | None = None
+    balance: str | None = None
+    flip: str | None = None
+    markets: int = 0  # it may cover more than the log does
 
 
 def parse_instant(option: str, value: object, reading: Reading) -> columns.Times:
@@ -32,19 +46,20 @@ def require_same_clock(what: str, times: columns.Times, log: Log) -> None:
         )
 
 
-def read_schedule(source: Source, log: Log, reading: Reading) -> tuple[Blocks, float | None]:
-    """The blocks of the log's markets, and the probability that the schedule records."""
+def read_schedule(source: Source, log: Log, reading: Reading) -> tuple[Blocks, Recorded]:
+    """The blocks of the log's markets, and how they were drawn."""
     market, reading = log.roles.market, replace(reading, sheet=None)
     extras = list(dict.fromkeys(["market", market or "market", "probability", "format_version"]))
-    table = load_table(source, ["start", "end", "arm"], reading, optional=extras)
+    table = load_table(source, ["start", "end", "arm"], reading, optional=[*extras, *LINKS])
     if not table.frame.height:
         raise InputError("The schedule has no rows.")
     version = _one_value(table, "format_version")
-    if version not in (None, FORMAT_VERSION):
+    if version not in (None, COINS_VERSION, FORMAT_VERSION):
         raise InputError(
-            f"The schedule has format version {version:g}, and this release reads version "
+            f"The schedule has format version {version:g}, and this release reads up to version "
             f"{FORMAT_VERSION}. Upgrade dml4ssi."
         )
+    links = _links(table) if version == FORMAT_VERSION else {}
     start, end, arm = columns.times(table, "start"), columns.times(table, "end"), _arms(table, log)
     if start.is_clock:
         require_same_clock("the schedule", start, log)
@@ -64,7 +79,18 @@ def read_schedule(source: Source, log: Log, reading: Reading) -> tuple[Blocks, f
             "If it covers several markets, name the log's market column with market (--market)."
         )
     blocks = without_gaps(owner, begins, ends, arm[rows], start.is_clock)
-    return blocks, _one_value(table, "probability")
+    markets = table.frame["market"].n_unique() if "market" in table.frame.columns else 0
+    return blocks, Recorded(_one_value(table, "probability"), **links, markets=markets)
+
+
+def _links(table: Table) -> dict[str, str]:
+    found = {k: columns.labels(table, k).unique() for k in LINKS if k in table.frame.columns}
+    if [len(values.drop_nulls()) for values in found.values()] != [1]:
+        raise InputError(
+            f"A schedule of format version {FORMAT_VERSION} has a column balance or flip, with one "
+            "value throughout. Use the table as it was written."
+        )
+    return {name: str(values.drop_nulls()[0]) for name, values in found.items()}
 
 
 def _arms(table: Table, log: Log) -> Ints:

@@ -9,7 +9,7 @@ if TYPE_CHECKING:  # so that editors know the functions, which load on first use
     from dml4ssi.effects.switchback.effect import global_effect as global_effect
 
 UNIT_FLAGS = "unit propensity propensity_sees_state clip"
-DESIGN_FLAGS = "block block_column schedule probability control_probability start"
+DESIGN_FLAGS = "block block_column schedule probability control_probability start balance"
 SWITCHBACK_FLAGS = "history shared_shocks weights"
 
 
@@ -20,7 +20,6 @@ class Effect(NamedTuple):
     meaning: str  # what a report says that it is, and is not
     summary: str = ""  # the command's help. Without one there is no command, and no study.
     flags: str = ""  # beyond those of every effect
-    required: str = "treatment"
 
 
 EFFECTS = {
@@ -40,9 +39,8 @@ EFFECTS = {
         "This is the effect of treating everyone against treating no one, measured from a "
         "switchback.",
         "The effect of treating everyone, from a switchback.",
-        f"{DESIGN_FLAGS} random_start alternating {SWITCHBACK_FLAGS} carryovers segment auxiliary "
-        "cluster",
-        required="treatment carryover",
+        f"carryover {DESIGN_FLAGS} random_start alternating flip {SWITCHBACK_FLAGS} carryovers "
+        "segment auxiliary cluster",
     ),
     "long-run": Effect(
         "long_run_effect",
@@ -51,7 +49,7 @@ EFFECTS = {
         "This is the effect of treating everyone against treating no one, worked out through the "
         "shared state. It assumes that units affect each other only through the logged state.",
         "The effect of treating everyone, through the state, from an A/B test or a switchback.",
-        f"{UNIT_FLAGS} {DESIGN_FLAGS} alternating exogenous segment horizon",
+        f"{UNIT_FLAGS} {DESIGN_FLAGS} alternating flip exogenous segment horizon",
     ),
     "custom": Effect(
         "score_effect",

@@ -11,6 +11,7 @@ from dml4ssi.inference.contrast import SURE_BASELINE, estimate
 from dml4ssi.inference.outcome import Outcome, Scored, Scorer
 from dml4ssi.inference.quantiles import Quantile
 from dml4ssi.log import Parts, Units
+from dml4ssi.log.distribution import distribution
 from dml4ssi.log.units import COUNT, Cells
 
 MetricName = Literal["mean", "total", "count", "ratio", "quantile"]
@@ -53,8 +54,8 @@ class Ratio:
     denominator: str | None = None
 
     def effect(self, outcome: str, units: Parts[Units], score: Scorer) -> Scored:
-        if self.denominator is None and not units.first(lambda part: isinstance(part, Cells)):
-            return score(Outcome(outcome))  # for each row, which is the mean
+        if _per_row(self, units):  # which is the mean
+            return score(Outcome(outcome))
         below = score(Outcome(self.denominator or COUNT, outcome))
         for side in (0, 1):
             series = below.contrasts.binned.level(side, below.auto.counts)
@@ -64,8 +65,8 @@ class Ratio:
                     "The ratio's denominator is too near zero. Compare the two totals."
                 )
         # Most of a total's noise is its denominator's, so learn what is left once that is out.
-        overall = _mean(units, outcome) / _mean(units, below.outcome.name)
-        above = score(Outcome(outcome, below.outcome.name, overall))
+        above = score(proxy(self, outcome, units))
+        overall = above.outcome.times
         pairs = zip(above.observed, below.observed, strict=True)
         observed = [overall + (rest or 0) / size if size else None for rest, size in pairs]
         contrasts = above.contrasts.over(below.contrasts, overall)
@@ -73,6 +74,21 @@ class Ratio:
 
 
 Metric = Mean | Total | Ratio | Quantile
+
+
+def proxy(metric: Metric, outcome: str, units: Parts[Units]) -> Outcome:
+    """The one outcome whose mean moves as the metric does."""
+    if isinstance(metric, Quantile):
+        found = distribution(units, sum(units.collect(len)), lambda part: part.outcomes[outcome])
+        return Outcome(outcome, limits=((found.quantile(metric.level),) * 2,))
+    if not isinstance(metric, Ratio) or _per_row(metric, units):
+        return Outcome(outcome)
+    below = metric.denominator or COUNT
+    return Outcome(outcome, below, _mean(units, outcome) / (_mean(units, below) or np.inf))
+
+
+def _per_row(ratio: Ratio, units: Parts[Units]) -> bool:
+    return ratio.denominator is None and not units.first(lambda part: isinstance(part, Cells))
 
 
 def _mean(units: Parts[Units], name: str) -> float:

@@ -62,6 +62,7 @@ class Variance:
     drivers: Floats | None = None
     chains: float = 1  # independent copies of the state, which each hold that many stretches
     copies: Floats | None = None  # for "iid": the independent rows that each bin's row stands for
+    widening: float = 1  # for a choice that was made on the same log
 
     @cached_property
     def _pattern(self) -> Floats | None:
@@ -97,6 +98,10 @@ class Variance:
         return np.asarray(np.count_nonzero(exposed, axis=1))
 
     def std_error(self, sums: Floats) -> StandardError:
+        found = self._error(sums)
+        return replace(found, value=found.value * self.widening)
+
+    def _error(self, sums: Floats) -> StandardError:
         if self.method == "auto":
             states = (int(self.chains * supported_dof(c)) for c in self.state_cosines.values())
             limit = min([self.most_dof, *states])

@@ -33,7 +33,7 @@ class Sample(RowWise):
     exposed: tuple[Mask, Mask]
     chance: Pair | None  # of being exposed; None if it has to be learned
     left_out: Mapping[str, int] = field(default_factory=dict)
-    window: tuple[Ints, ...] = ()  # a switchback's position, first block and last block
+    window: tuple[Ints, ...] = ()  # a switchback's position, first block, own block, and any ahead
 
     def __len__(self) -> int:
         return len(self.y)

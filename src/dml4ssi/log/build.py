@@ -22,9 +22,16 @@ from dml4ssi.read.table import Table
 
 
 def build_log(
-    table: Table, roles: Roles, drop_missing: bool, stable: bool, labels: Vocabulary | None = None
+    table: Table,
+    roles: Roles,
+    drop_missing: bool,
+    stable: bool | None,
+    labels: Vocabulary | None = None,
 ) -> Log:
-    """Validate the table and sort it by time. In a `stable` sort, ties keep the file's order."""
+    """Validate the table and sort it by time. In a `stable` sort, ties keep the file's order.
+
+    None asks for one unless the times are dates.
+    """
     size = table.frame.height
     if not size:
         raise InputError("The log has no rows. Check the file, or the filter that made it.")

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
 from dml4ssi.arrays import Floats, positive
 from dml4ssi.log.order import drawn
 from dml4ssi.log.parts import Parts
-from dml4ssi.log.units import Log
+from dml4ssi.log.units import Units
 from dml4ssi.records import add_up
 
+U = TypeVar("U", bound=Units)
 GRID_ROWS = 50_000  # up to this many rows quantiles are exact; beyond, between the rows drawn
 
 
@@ -63,7 +65,7 @@ def masses(grid: Floats, values: Floats, weight: Floats) -> Floats:
     return np.bincount(place, weight[known][order], len(grid) + 1).astype(np.float64)
 
 
-def distribution(parts: Parts[Log], rows: int, column: Callable[[Log], Floats]) -> Distribution:
+def distribution(parts: Parts[U], rows: int, column: Callable[[U], Floats]) -> Distribution:
     """Of a column, over all arms."""
     seen = parts.collect(lambda log: column(log)[drawn(log.rank, GRID_ROWS / rows)])
     grid = make_grid(np.concatenate(seen))

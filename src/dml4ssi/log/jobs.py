@@ -1,5 +1,6 @@
 """The state that rows' starts and ends give: the jobs in progress, and their remaining time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate
@@ -64,10 +65,9 @@ def with_jobs(
     ended. A job's remaining time counts up to that length, so that a stuck one does not swamp it.
     """
     lengths, opened, unfinished, heads = zip(*parts.collect(_summary), strict=True)
-    head, counts = heads[0], np.sum(lengths, axis=0).cumsum()
-    if not counts[-1]:
+    head, long = heads[0], _long(lengths)
+    if not np.any(lengths):
         raise InputError(f"No row of {head.roles.end!r} ends after its start. Check end (--end).")
-    long = float(LENGTHS[np.searchsorted(counts, LONG_JOB * counts[-1])])
     unit, word = (1.0, "") if head.time is None else (MINUTE, " minutes")
     known_from = np.min(opened, axis=0) + long
     length = f"{long / unit:,.{max(2 - int(np.log10(long / unit)), 0)}f}{word}"
@@ -88,12 +88,26 @@ def with_jobs(
     return parts.derive(step, [None, *before]), note
 
 
+def long_job(parts: Parts[Log]) -> float:
+    """The length that one job in a hundred exceeds."""
+    return _long(parts.collect(_lengths))
+
+
+def _long(histograms: Sequence[Ints]) -> float:
+    counts = np.sum(histograms, axis=0).cumsum()
+    return float(LENGTHS[np.searchsorted(counts, LONG_JOB * counts[-1])])
+
+
+def _lengths(log: Log) -> Ints:
+    lasted = log.job[1] - log.job[0]
+    return np.bincount(np.searchsorted(LENGTHS[:-1], lasted[lasted > 0]), minlength=len(LENGTHS))
+
+
 def _summary(log: Log) -> tuple[Ints, Floats, Jobs, Log]:
     """A histogram of the jobs' lengths, each market's first time, the open jobs, and a row."""
     jobs, opened = Jobs.of(log), np.full(len(log.markets), np.inf)
     np.minimum.at(opened, jobs.market, jobs.start)
-    place = np.searchsorted(LENGTHS[:-1], (jobs.end - jobs.start)[jobs.end > jobs.start])
-    return np.bincount(place, minlength=len(LENGTHS)), opened, jobs.unfinished(), log.head
+    return _lengths(log), opened, jobs.unfinished(), log.head
 
 
 def _derive(

@@ -24,7 +24,8 @@ def in_file_order(log: Log) -> Log:
     return replace(log.take(order), notes=(*log.notes, note))
 
 
-def in_time_order(log: Log, times: columns.Times, stable: bool) -> Log:
+def in_time_order(log: Log, times: columns.Times, stable: bool | None) -> Log:
+    stable = not times.is_clock if stable is None else stable
     rows = slice(None) if log.roles.weights is None else log.row
     values, missing = times.values[rows], times.missing[rows]
     offset = None if times.offset is None else times.offset[rows]

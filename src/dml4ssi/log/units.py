@@ -36,6 +36,7 @@ class Units(RowWise):
     groups: int = 0  # among which the variance deals those numbers out
     portion: Floats | None = None  # where a `unit` keeps its arm: its rows' portions add up to 1
     elapsed: Floats | None = None  # for a total: the row's share of the log's time
+    job: tuple[Floats, ...] = ()  # with `end`: each row's start and end, in the times' unit
 
     def __len__(self) -> int:
         return len(self.arm)
@@ -88,7 +89,6 @@ class Log(Units):
     row: Ints  # place in the user's table, from 0
     propensities: tuple[Floats, ...] = ()
     block_label: Ints | None = None
-    job: tuple[Floats, ...] = ()  # with `end`: each row's start and end, in the times' unit
     earlier: tuple[int, ...] = ()  # rows in earlier parts, by market
     tied: int = 0  # rows that share their time with the row before
     missing: Mapping[str, int] = field(default_factory=dict)  # dropped rows by column

@@ -1,5 +1,6 @@
 """Choosing a switchback's block length and duration by replaying designs on a historical log."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,11 +16,12 @@ from dml4ssi.analysis.settings import Settings
 from dml4ssi.arrays import Floats, Ints
 from dml4ssi.checks.columns import column_warnings
 from dml4ssi.design.blocks import positions
-from dml4ssi.design.spans import HOUR, Length, Span, parse_span
-from dml4ssi.design.switchback import Switchback
-from dml4ssi.effects.switchback.effect import SwitchbackOptions, global_effect
+from dml4ssi.design.spans import DAY, HOUR, Length, Span, parse_span
+from dml4ssi.design.switchback import ACROSS_MARKETS
+from dml4ssi.effects.switchback.effect import SwitchbackOptions
 from dml4ssi.errors import InputError, require_between, require_whole
-from dml4ssi.log import Log
+from dml4ssi.planning.replay import Tried, replay
+from dml4ssi.planning.schedules import links_of
 from dml4ssi.progress import advance, showing_progress
 from dml4ssi.read.table import Source
 from dml4ssi.report.labels import printable
@@ -27,10 +29,9 @@ from dml4ssi.report.text import table_text
 from dml4ssi.simulate.parallel import as_finished
 
 FORMAT_VERSION = 1
-ARM = "planned arm"
 OWN_OPTIONS = ("state", "covariates", "history", "shared_shocks")
 UNUSED = ("treated", "control", "segment", "auxiliary", "unit")
-_Trial = tuple[Span, Span, int]  # a block's length, a duration, and the replay's number
+_LATER = ("balance", "flip", "needed_duration")  # fields that `to_dict` leaves out where None
 MOST_REFUSED = 0.05  # of a design's replays
 MOST_WARNED = 0.5  # of them, before a design is a last resort
 MARGIN = 2.5  # Monte Carlo errors by which the false-positive rate may pass its level
@@ -51,11 +52,17 @@ class Candidate:
     detectable_effect: float | None = None
     power: float | None = None
     valid: bool = False
+    balance: str | None = None
+    flip: str | None = None
 
 
 @dataclass(frozen=True, repr=False)
 class Plan:
-    """The candidates, and the recommended `block` and `duration`: None if no design is sound."""
+    """The candidates, and the best of them: `block` and `duration` are None if none is sound.
+
+    If even the best lacks the power that was asked for, `needed_duration` is about how long it
+    would have to run.
+    """
 
     block: str | None
     duration: str | None
@@ -63,14 +70,19 @@ class Plan:
     candidates: tuple[Candidate, ...]
     warnings: tuple[str, ...]
     settings: Mapping[str, Any]
+    balance: str | None = None
+    flip: str | None = None
+    needed_duration: str | None = None
 
     def to_frame(self) -> pl.DataFrame:
-        return pl.DataFrame([vars(candidate) for candidate in self.candidates])
+        return pl.DataFrame(
+            [_plain(candidate) for candidate in self.candidates], infer_schema_length=None
+        )
 
     def to_dict(self) -> dict[str, Any]:
-        listed = [dict(vars(candidate)) for candidate in self.candidates]
+        listed = [_plain(candidate) for candidate in self.candidates]
         plain = {"candidates": listed, "warnings": [*self.warnings], "settings": {**self.settings}}
-        return {"format_version": FORMAT_VERSION, **vars(self), **plain}
+        return {"format_version": FORMAT_VERSION, **_plain(self), **plain}
 
     def __repr__(self) -> str:
         def share(value: float | None) -> str | None:
@@ -86,9 +98,25 @@ class Plan:
             "warned": lambda c: share(c.warned),
             "refused": lambda c: c.refused,
         }
+        if any(c.balance or c.flip for c in self.candidates):
+            columns = {"arms": lambda c: _arms(c).strip(" ,") or "coins", **columns}
         rows = [[cell(candidate) for cell in columns.values()] for candidate in self.candidates]
         warnings = [f"Warning: {printable(warning)}" for warning in self.warnings]
-        return "\n".join([table_text(list(columns), rows), "", self.reason, *warnings])
+        return "\n".join([self.reason, "", table_text(list(columns), rows), *warnings])
+
+
+def _plain(record: Candidate | Plan) -> dict[str, Any]:
+    return {k: v for k, v in vars(record).items() if v is not None or k not in _LATER}
+
+
+def _arms(candidate: Candidate) -> str:
+    """How its arms are drawn, as words to follow the blocks' length."""
+    if candidate.flip:
+        return f", alternating and flipped each {candidate.flip},"
+    where = (
+        "across markets" if candidate.balance == ACROSS_MARKETS else f"in each {candidate.balance}"
+    )
+    return f", balanced {where}," if candidate.balance else ""
 
 
 def plan(
@@ -98,6 +126,8 @@ def plan(
     carryover: Length,
     blocks: Sequence[Length] | None = None,
     durations: Sequence[Length] | None = None,
+    balance: Length | Sequence[Length] | None = None,
+    flip: Length | Sequence[Length] | None = None,
     effect: float | None = None,
     power: float = 0.8,
     probability: float = 0.5,
@@ -118,6 +148,8 @@ def plan(
         carryover: The carryover that the analysis will allow for.
         blocks: Block lengths to try. By default 2, 3 and 6 times the carryover.
         durations: Durations to try, at most the history's. By default all of it, and half.
+        balance: One or several ways to balance the arms, to try beside coins; see `schedule`.
+        flip: The same for alternation whose order flips.
         effect: The effect that the experiment should detect, in the outcome's unit.
         power: The power to aim for.
         probability: The chance that a block is treated.
@@ -139,7 +171,13 @@ def plan(
     if not lengths[0].size:
         raise InputError("With no carryover, list the block lengths to try in blocks (--blocks).")
     roles = settings.roles(outcome, None, options.get("state"), options.get("covariates"))
-    asked = {"effect": effect, "power": power, "probability": probability, "trials": trials}
+    asked: dict[str, object] = {
+        "effect": effect,
+        "power": power,
+        "probability": probability,
+        "trials": trials,
+    }
+    asked |= {"balance": balance, "flip": flip}
     own = {key: value for key, value in options.items() if key in OWN_OPTIONS[2:]}
     own = {"carryover": str(reach), **asked, **own}
     request = Request("global", log, roles, settings, own=own, keep_tie_order=not lengths[0].clock)
@@ -151,32 +189,61 @@ def plan(
         raise InputError(
             f"blocks and durations must share a unit, and no duration may exceed the log's {whole}."
         )
-    designs = [(length, span) for span in spans for length in lengths]
+    draws, unfit = _draws(lengths, balance, flip)
+    if flip is not None and probability != 0.5:
+        raise InputError("Alternation gives each arm half the blocks: leave probability at 0.5.")
+    designs = [Tried(length, span, links) for span in spans for length, links in draws]
     arguments = {**options, "outcome": outcome, "carryover": carryover, "cluster": None}
     arguments["seed"] = settings.seed
-    replay = partial(_replay, history, position, probability, arguments)
-    items = [(*design, trial) for design in designs for trial in range(trials)]
+    trial_of = partial(replay, history, position, probability, arguments)
+    items = [(design, trial) for design in designs for trial in range(trials)]
     done = {}
     with showing_progress(progress):
-        for item, found in as_finished(replay, items, workers, options.get("cluster")):
+        for item, found in as_finished(trial_of, items, workers, options.get("cluster")):
             done[item] = found
             advance("Replays", 1, len(items))
     refusals = [done[item] for item in items if isinstance(done[item], str)]
     if len(refusals) == len(items):
         raise InputError(f"Every replay was refused. The last: {refusals[-1]}")
     candidates = tuple(
-        _assess(*design, [done[*design, t] for t in range(trials)], settings.level, effect, power)
+        _assess(design, [done[design, t] for t in range(trials)], settings.level, effect, power)
         for design in designs
     )
-    warnings = column_warnings(history, history, len(history))
+    warnings = [*column_warnings(history, history, len(history)), *unfit]
     if refusals:
         warnings.append(f"{len(refusals):,} replays were refused. The first: {refusals[0]}")
-    return Plan(*_recommend(candidates, effect, power), candidates, tuple(warnings), request.record)
+    return _recommend(Plan(None, None, "", candidates, (*warnings,), request.record), effect, power)
+
+
+def _listed(given: Any) -> list[Any]:
+    return [*given] if isinstance(given, list | tuple) else [] if given is None else [given]
+
+
+def _draws(
+    lengths: Sequence[Span], balance: Any, flip: Any
+) -> tuple[list[tuple[Span, tuple[tuple[str, str], ...]]], list[str]]:
+    """Each block length with coins and with every link that fits it; and why others do not."""
+    asked = [
+        (None, None),
+        *((v, None) for v in _listed(balance)),
+        *((None, v) for v in _listed(flip)),
+    ]
+    draws, unfit = [], []
+    for link in asked:
+        errors = []
+        for length in lengths:
+            try:
+                draws.append((length, (*links_of(length, *link).items(),)))
+            except InputError as error:
+                errors.append(error)
+        if len(errors) == len(lengths):
+            raise errors[0]
+        unfit += [f"One design was not tried: {error}" for error in errors]
+    return list(dict.fromkeys(draws)), unfit
 
 
 def _spans(option: str, given: Sequence[Length] | None) -> list[Span]:
-    listed = given if isinstance(given, list | tuple) else [] if given is None else [given]
-    return sorted({parse_span(option, value, positive=True) for value in listed})
+    return sorted({parse_span(option, value, positive=True) for value in _listed(given)})
 
 
 def _extent(position: Ints, clock: bool) -> Span:
@@ -186,46 +253,21 @@ def _extent(position: Ints, clock: bool) -> Span:
     return Span(int(size / unit + 0.35) * unit, clock)
 
 
-def _replay(
-    history: Log, position: Ints, chance: float, arguments: Mapping[str, Any], item: _Trial
-) -> tuple[float, float, bool] | str:
-    """The estimate, half the interval's width and whether it warned; or why it was refused."""
-    block, duration, trial = item
-    rng = np.random.default_rng([arguments["seed"], trial])
-    origin = int(position.min()) // block.size * block.size
-    slack = max(int(position.max()) + 1 - origin - duration.size, 0) // block.size
-    start = origin + int(rng.integers(slack + 1)) * block.size
-    inside = (position >= start) & (position < start + duration.size)
-    if not inside.any():
-        return "The stretch of history that was drawn has no rows."
-    log, index = history.take(inside), (position[inside] - start) // block.size
-    coins = rng.random((len(log.markets), index.max() + 1)) < chance
-    edges = np.arange(coins.shape[1] + 1) * block.size + start * block.clock
-    places = pl.Series(edges)
-    if block.clock:
-        places = places.cast(pl.Datetime("us", None if log.offset is None else "UTC"))
-    market, period = np.indices(coins.shape).reshape(2, -1)
-    schedule = {"start": places[period], "end": places[period + 1], "arm": coins.ravel()}
-    table = pl.DataFrame({"market": pl.Series(log.markets)[market], **schedule})
-    design = Switchback(probability=chance, schedule=table)
-    log = replace(log, arm=coins[log.market, index].astype(np.int8), missing={}, identifiers=())
-    try:
-        result = global_effect(log, treatment=ARM, design=design, **arguments)
-    except InputError as error:
-        return str(error)
-    return result.estimate, result.ci_upper - result.estimate, bool(result.warnings)
-
-
 def _power(spread: float, reach: Floats, effect: float) -> float:
     """The chance that a normal estimate about `effect` lies beyond the interval's reach."""
     return float(np.mean(sum(special.ndtr((s * effect - reach) / spread) for s in (1, -1))))
 
 
 def _assess(
-    block: Span, span: Span, found: Sequence[Any], level: float, effect: float | None, aim: float
+    tried: Tried, found: Sequence[Any], level: float, effect: float | None, aim: float
 ) -> Candidate:
     finished = np.array([entry for entry in found if not isinstance(entry, str)])
-    candidate = Candidate(str(block), str(span), len(found), len(found) - len(finished))
+    candidate = Candidate(
+        str(tried.block), str(tried.duration), len(found), len(found) - len(finished)
+    )
+    candidate = replace(
+        candidate, balance=dict(tried.links).get("balance"), flip=dict(tried.links).get("flip")
+    )
     if candidate.refused > MOST_REFUSED * len(found):
         return candidate
     estimate, reach, warned = finished.T
@@ -243,26 +285,37 @@ def _assess(
     )
 
 
-def _recommend(
-    candidates: Sequence[Candidate], effect: float | None, aim: float
-) -> tuple[str | None, str | None, str]:
+def _recommend(found: Plan, effect: float | None, aim: float) -> Plan:
     """The shortest sound design with enough power, or else the most precise."""
-    sound = [c for c in candidates if c.valid]
+    sound = [c for c in found.candidates if c.valid]
     sound = [c for c in sound if (c.warned or 0) < MOST_WARNED] or sound
     if not sound:
         reason = "No design holds its false-positive rate. Try longer ones, or more trials."
-        return None, None, reason
+        return replace(found, reason=reason)
     enough = [c for c in sound if (c.power or 0) >= aim]
     pool = [c for c in enough if c.duration == enough[0].duration] or sound
     best = min(pool, key=lambda c: c.detectable_effect or np.inf)
-    reason = (
-        f"Use blocks of {best.block} for {best.duration}. That detects an effect of "
-        f"{best.detectable_effect:.3g} with {aim:.0%} power."
-    )
+    name, needed = f"blocks of {best.block}{_arms(best)} for {best.duration}", None
+    detects = f"detects an effect of {best.detectable_effect:.3g} with {aim:.0%} power."
+    reason = f"Use {name}. That {detects}"
     if effect is not None and not enough:
-        reason += (
-            f" No design tried reaches that power for {effect:g}: this one has {best.power:.0%}."
+        needed = _needed(best, effect)
+        reason = (
+            f"None of these designs will do: none has {aim:.0%} power for an effect of {effect:g}."
         )
+        reason += f" The best would have to run for about {needed}." if needed else ""
+        reason += f" As tried ({name}) its power is {best.power:.0%}, and it {detects}"
     if (best.warned or 0) >= MOST_WARNED:
         reason += f" Its analysis warned in {best.warned:.0%} of the replays."
-    return best.block, best.duration, reason
+    chosen = replace(found, block=best.block, duration=best.duration, reason=reason)
+    return replace(chosen, balance=best.balance, flip=best.flip, needed_duration=needed)
+
+
+def _needed(best: Candidate, effect: float) -> str | None:
+    """The variance falls in step with the duration. The answer is in whole days, or blocks."""
+    tried, block = parse_span("duration", best.duration), parse_span("block", best.block)
+    if not effect or not best.detectable_effect:
+        return None
+    size = tried.size * min(best.detectable_effect / abs(effect), 1e100) ** 2
+    unit = DAY if tried.clock and size > 2 * DAY else block.size
+    return str(Span(math.ceil(size / unit) * unit, tried.clock))

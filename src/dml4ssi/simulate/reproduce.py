@@ -42,6 +42,7 @@ def studies(model: str, n: int, seed: int) -> dict[str, Study]:
         paper = Study(found, label_estimators(found, "all"), n, seed, True, options)
         return {"paper": paper, "defaults": ours}
     options = {"outcome_learner": RandomForestRegressor(), "variance": "m-dependent", "lags": 5}
+    options["history"] = False
     arguments = {**found.arguments, "design": Switchback(block_column="block")}
     optimal = replace(found, name=OPTIMAL, draw=paper_switchback_optimal, arguments=arguments)
     return {

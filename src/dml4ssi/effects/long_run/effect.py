@@ -15,7 +15,7 @@ from dml4ssi.design.switchback import Design, as_switchback, chances_of
 from dml4ssi.effects.direct import UnitOptions, for_arm
 from dml4ssi.effects.long_run.estimand import LongRun, LongRunInBlocks
 from dml4ssi.effects.long_run.transitions import Transitions, transitions
-from dml4ssi.effects.switchback.estimand import open_experiment
+from dml4ssi.effects.switchback.opening import open_experiment
 from dml4ssi.errors import InputError, counted, require_whole
 from dml4ssi.inference.result import Result, Results
 from dml4ssi.learn.propensity import Known, Propensity
@@ -119,6 +119,8 @@ def open_chain(
     data: Dataset[Log],
 ) -> LongRun:
     """Only the rows that have a state and a next state keep their outcomes."""
+    opened = None if design is None else open_experiment(request, data, design, Span(0, False))
+    data = data if opened is None else opened.data
     log, steps = data.head, transitions(data.head)
     request, propensity = for_arm(request, propensity)
     warnings, reasons = _warnings(log, request), _unlinked(log, steps)
@@ -127,9 +129,9 @@ def open_chain(
     outcomes = {name: np.where(unlinked, np.nan, y) for name, y in log.outcomes.items()}
     log = replace(log, outcomes=outcomes)
     linked = replace(data, parts=InMemory(log), head=log)
-    if design is None:
+    if opened is None:
         return LongRun(request, linked, propensity, steps, left_out, horizon, warnings)
-    experiment, coins = open_experiment(data, design, Span(0, False), request.settings)
+    experiment, coins = opened.experiment, opened.coin_check
     require_blocks(experiment)
     treated, control = (
         float(np.mean(own & ~unlinked) / np.mean(~unlinked)) for own in steps.exposed

@@ -6,22 +6,24 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from dml4ssi.analysis import Dataset, Estimand, Score, Specification, Sums
-from dml4ssi.analysis.settings import Settings
+from dml4ssi.analysis import Estimand, Score, Specification, Sums
 from dml4ssi.analysis.timeline import Timeline
-from dml4ssi.checks import assignment, balance, blocks, carryover, coins, nuisances
+from dml4ssi.arrays import Pair
+from dml4ssi.checks import balance, blocks, carryover, nuisances
 from dml4ssi.design.boundaries import observed_blocks, runs_of
-from dml4ssi.design.experiment import Experiment, lay_out
+from dml4ssi.design.experiment import Experiment
 from dml4ssi.design.spans import Span
-from dml4ssi.design.switchback import Design
 from dml4ssi.effects.switchback import weekly
 from dml4ssi.effects.switchback.baselines import switchback_baseline
-from dml4ssi.effects.switchback.shocks import predict_shocks, shocked_score
+from dml4ssi.effects.switchback.residuals import residual_series
+from dml4ssi.effects.switchback.response import early_step
+from dml4ssi.effects.switchback.shocks import Adjustment, adjustment, lags_within
 from dml4ssi.effects.switchback.windows import window_sample, window_samples
 from dml4ssi.inference.outcome import Outcome
 from dml4ssi.inference.result import Check, Result, failures
+from dml4ssi.inference.scores import doubly_robust
 from dml4ssi.inference.variance import Variance, dof_limit
-from dml4ssi.learn.sample import Sample
+from dml4ssi.learn.sample import Predictions, Sample
 from dml4ssi.log import Log, Parts
 
 Balance = dict[str, balance.BalanceSums]
@@ -31,15 +33,10 @@ SEGMENT_WARNING = (
 )
 
 
-def open_experiment(
-    data: Dataset[Log], design: Design, span: Span, settings: Settings
-) -> tuple[Experiment, Check]:
-    """The design laid over the log, and the check of its coins. A clear mismatch is refused."""
-    assignment.count_arms(data.parts, data.head, ordered=False)
-    experiment = lay_out(data.parts, data.head, design, span, settings.reading)
-    check = coins.coin_check(experiment)
-    experiment.require_reach(span)
-    return experiment, check
+def _given_boundaries(
+    experiment: Experiment, point: Span, adjusted: Adjustment, rows: Predictions
+) -> Pair:
+    return adjusted.scores(carryover.reweighted(experiment, point, rows)[0])
 
 
 @dataclass(frozen=True)
@@ -49,12 +46,14 @@ class Global(Estimand[Balance]):
     points: Sequence[Span]  # of the carryover curve
     history: bool
     shared_shocks: bool
+    widening: float = 1  # of the intervals, where the log chose the carryover
 
     @cached_property
     def anchor(self) -> int | None:
         """Where times of day count from. In an alternating design they would stand in for arms."""
-        wall = self.data.head.take(slice(1)).wall
-        return None if wall is None or self.experiment.coins.alternating else int(wall[0])
+        wall, coins = self.data.head.take(slice(1)).wall, self.experiment.coins
+        locked = coins.alternating and (not coins.stretches or blocks.in_step(self.experiment))
+        return None if wall is None or locked else int(wall[0])
 
     @property
     def block_size(self) -> float:
@@ -65,12 +64,13 @@ class Global(Estimand[Balance]):
         return window_samples(outcome, self.experiment, self.anchor, self.data.parts)
 
     def dependence(self, outcome: Outcome, timeline: Timeline) -> tuple[Variance, int, int]:
-        """Scores depend on each other over a block and a carryover, ℓ + m."""
+        """Scores depend on each other over a block and a carryover, ℓ + m, and a long job."""
         experiment = self.experiment
         reach = 1 + experiment.carryover / experiment.typical  # in blocks
-        count = blocks.effective_number(experiment.period_rows) / reach**0.5
-        filled = int(np.count_nonzero(timeline.counts))
-        count = min(count / (1 + experiment.coins.alternating), filled)
+        reach += experiment.ends.blocks if experiment.ends else 0
+        turns = np.bincount(experiment.turn, experiment.rows).astype(np.float64)
+        count = blocks.effective_number(turns) / reach**0.5
+        count = min(count, int(np.count_nonzero(timeline.counts)))
         gap = int(np.ceil(self.block_size * reach - 1e-9))
         return Variance(timeline.counts, dof_limit(timeline.rows, count)), gap, gap - 1
 
@@ -82,24 +82,48 @@ class Global(Estimand[Balance]):
         def pose_auxiliary(log: Log) -> Sample:
             clock = self.experiment.blocks.clock
             path = observed_blocks(runs_of(log, clock), clock)
-            seen = replace(self.experiment, blocks=path, period=np.zeros(len(path), np.int64))
+            plain, period = replace(self.experiment.coins, stretches=None), np.zeros(len(path), int)
+            seen = replace(self.experiment, blocks=path, coins=plain, period=period, ends=None)
             return window_sample(spec.outcome, seen, self.anchor, log)
 
         if self._drops_week(spec):
             spec = replace(spec, samples=spec.samples.derive(weekly.without_week))
         roles = self.request.roles
+        spec = replace(spec, variance=replace(spec.variance, widening=self.widening))
         moved = [SEGMENT_WARNING.format(roles.segment)] * (roles.segment in roles.state)
         return replace(spec.noting(self.experiment.notes, moved), pose_auxiliary=pose_auxiliary)
 
     def score(self, spec: Specification) -> Score[Balance]:
-        variants = partial(carryover.curve_scores, self.experiment, self.points)
+        scoring: dict[Span, carryover.Scoring] = dict.fromkeys(self.points, doubly_robust)
+        checks: list[Check] = []
+        if self.history or self.shared_shocks:
+            adjusted, checks = self._without_shocks(spec)
+            scoring |= adjusted
+        arms = scoring.pop(Span(self.experiment.carryover, self.experiment.blocks.clock))
+        variants = partial(carryover.curve_scores, self.experiment, scoring)
         notes = [weekly.NOTE] * self._drops_week(spec)
-        score = Score(balance.balance_sums, variants=variants, in_pieces=True, notes=notes)
-        if not (self.history or self.shared_shocks):
-            return score
-        sources = {"history": self.history, "others": self.shared_shocks}
-        shocks = predict_shocks(spec.predictions, self.experiment, spec.folds, **sources)
-        return replace(score, arms=partial(shocked_score, shocks))
+        return Score(
+            balance.balance_sums, arms, variants, in_pieces=True, checks=checks, notes=notes
+        )
+
+    def _without_shocks(
+        self, spec: Specification
+    ) -> tuple[dict[Span, carryover.Scoring], list[Check]]:
+        """How to score each point of the curve, if there is a shock; and what its model checks."""
+        experiment = self.experiment.given_boundaries()
+        scoring: dict[Span, carryover.Scoring] = {}
+        found = residual_series(
+            spec.predictions, experiment, [p.size for p in self.points], spec.folds
+        )
+        lags = lags_within(experiment.carryover, found)
+        found = found.modelled(lags, history=self.history, others=self.shared_shocks)
+        for point in self.points:
+            if adjusted := adjustment(found, point.size, self.history):
+                again = partial(_given_boundaries, experiment, point, adjusted)
+                scoring[point] = again if self.experiment.coins.random_start else adjusted.scores
+        if experiment.ends or experiment.coins.alternating:
+            return scoring, []
+        return scoring, [carryover.anticipation(*early_step(found, lags))]
 
     def _design_checks(self) -> list[Check]:
         experiment = self.experiment

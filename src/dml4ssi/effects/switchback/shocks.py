@@ -1,197 +1,254 @@
-"""Predicting a block's residuals from what its coins cannot have touched.
+"""Taking out of a switchback's scores what each coin cannot have touched.
 
-Two things qualify: the state and outcomes from before the first block of a row's window, and,
-where markets flip their own coins and do not affect each other, the other markets' residuals at
-the same moment. A prediction g made from them adds g·(1 − 1{exposed}/π) to an arm's score. That has
-mean zero by design, however poor g is.
-
-Rows are pooled in groups: those whose windows start in the same block, split by whether they end
-in it too.
+A coin b reaches from the start of its block to a carryover past its end. The residuals before and
+after that, the state before it, and other markets' residuals give a prediction ĝ_b of the shock
+within it. For an arm of chance p, the term (1{D_b = arm}/p − 1)·ĝ_b has mean zero however poor ĝ_b
+is, so it can be subtracted. These terms are the part of the weight 1{exposed}/π that is linear in
+the coins. What is left of the weight gets a prediction from outside the whole window.
 """
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
-from dml4ssi.arrays import Floats, Ints, Pair, positive
+from dml4ssi.arrays import Floats, Ints, Mask, Pair, positive
 from dml4ssi.design.blocks import Blocks
-from dml4ssi.design.experiment import Experiment
-from dml4ssi.design.spans import DAY, HOUR
-from dml4ssi.inference.scores import doubly_robust
-from dml4ssi.learn.default.additive import fit_additive
-from dml4ssi.learn.default.boosted import one_blas_thread
-from dml4ssi.learn.folds import Folds
-from dml4ssi.learn.sample import Predictions, sum_in_pieces
-from dml4ssi.log import TREATED, Features, Parts
-from dml4ssi.log.order import changes
-from dml4ssi.log.parts import Grouped, by_group, every_group
+from dml4ssi.design.exposure import Exposure, exposure
+from dml4ssi.design.slots import SLOTS, Slots
+from dml4ssi.design.spans import HOUR
+from dml4ssi.effects.switchback.residuals import FOLDS, SIGNS, Residuals, slot_of
+from dml4ssi.learn.linear import cautious_slopes
+from dml4ssi.learn.sample import Predictions
+from dml4ssi.learn.shock import Shock
+from dml4ssi.log import CONTROL, TREATED, UNKNOWN
+from dml4ssi.log.order import place_in_run
 
-ENDINGS = (1, 4, 16)  # the whole of a block, its last quarter and its last sixteenth
-OLDER_BLOCKS, FADING = 8, 0.7  # how far back residuals are averaged, and each step's discount
-LEAST_DAMPING, MOST_DAMPING = 0.01, 4  # in typical blocks' rows
-MOST_GROUPS = 10_000
+MOST_LAGS = 4  # at which the arm explains the residuals, beside the present one
+SLOWER = 4  # a second shock has this many times the memory, for logs with more than one pace
+STATE_MEMORY = 0.25  # in blocks: how soon the state at a block's start may stop mattering
+LEAST_WEIGHT = 0.05  # of a row, so that the estimate stays a mean over them all
+LONGEST_TILTED = 2 * HOUR  # in a longer block, the effect itself may change with the time of day
 
 
 @dataclass(frozen=True)
-class _Sums:
-    """Weighted by the units' sizes. A group is 2·block, plus 1 for windows that straddle."""
+class Adjustment:
+    """For each slot: what is taken off its residuals, and what is added to each arm's scores."""
 
-    rows: Grouped  # these three go by the window's first block
-    residual: Grouped
-    rank: Grouped
-    spread: tuple[Grouped, ...]  # by its last: weights, residuals, their squares, and units
-    # By its last too. For the residual (None) and each state, by ending: the sum and the weights.
-    endings: Mapping[str | None, Mapping[int, tuple[Grouped, Grouped]]]
+    blocks: Blocks
+    slots: Slots
+    taken: Floats
+    added: Pair
+    lasting: Pair | None = None  # a lasting row's usual residual, and its weight at its start
 
-
-def shocked_score(shocks: Floats, rows: Predictions) -> Pair:
-    """The doubly robust score, with the group's shock added to both arms' predictions."""
-    _, first, last = rows.sample.window
-    shock = shocks[2 * first + (first < last)]
-    return doubly_robust(replace(rows, f=(rows.f[0] + shock, rows.f[1] + shock)))
-
-
-def predict_shocks(
-    parts: Parts[Predictions], experiment: Experiment, folds: Folds, *, history: bool, others: bool
-) -> Floats:
-    """A cross-fitted prediction of each group's mean residual."""
-    blocks = experiment.blocks
-    sums = sum_in_pieces(parts, partial(_sums, blocks, history))
-    damping = _damping(*(_by_block(s, blocks) for s in sums.spread))
-    every = partial(every_group, size=2 * len(blocks))
-    rows, total, rank = every(sums.rows), every(sums.residual), every(sums.rank)
-    predict = partial(_cross_fit, rows, total, rank, folds)
-    columns = {"straddles": np.tile([0.0, 1.0], len(blocks))}
-    shock: Floats = np.zeros(len(rows))
-    if history:
-        columns |= {k: np.repeat(v, 2) for k, v in _history(sums, blocks, folds, damping)}
-        shock = predict(columns)
-    if others:  # what their own past did not foretell is the news that markets share
-        shock = predict(columns | _other_markets(total - rows * shock, rows, experiment, damping))
-    return shock
+    def scores(self, rows: Predictions) -> Pair:
+        slot = slot_of(self.blocks, self.slots, rows)
+        y, (_, _, own, *ahead) = rows.sample.y - self.taken[slot], rows.sample.window
+        added = [values[slot] for values in self.added]
+        if self.lasting is not None:
+            usual, weight = self.lasting[0][slot] * (ahead[0] != own), self.lasting[1][:, slot]
+            y, added = y - usual, [*(added + usual * weight)]
+        treated, control = (
+            f + more + weight * (y - f)
+            for f, more, weight in zip(rows.f, added, rows.weights(), strict=True)
+        )
+        return treated, control
 
 
-def _cross_fit(
-    rows: Floats, total: Floats, rank: Floats, folds: Folds, columns: Mapping[str, Floats]
-) -> Floats:
-    """Each group's mean residual, as predicted by a model of the other folds' groups."""
-    groups = np.flatnonzero(rows)
-    groups = groups[np.argsort(rank[groups] / rows[groups], kind="stable")]
-    features, weight = Features(columns).take(groups), rows[groups]
-    mean, place = total[groups] / weight, (rank[groups] / weight).astype(np.int64)
-    shock, fold = np.zeros(len(rows)), folds.fold_of(place)
-    fit = partial(fit_additive, binary=False, by="straddles", most_waves=4)
-    for k in np.unique(fold):
-        train, own = np.flatnonzero(folds.trains(place, int(k))), fold == k
-        train = train[:: len(train) // MOST_GROUPS + 1]
-        if len(train):
-            with one_blas_thread():
-                model = fit(features.take(train), mean[train], weight=weight[train])
-            shock[groups[own]] = model.predict(features.take(own), int(own.sum()))
-    return shock
+@dataclass(frozen=True)
+class _Reach:
+    """Every pair of a slot and a block that its window touches."""
+
+    found: Residuals
+    first: Ints  # these two have one entry for each slot
+    usable: Mask
+
+    @cached_property
+    def slot(self) -> Ints:
+        return np.repeat(np.arange(len(self.first)), self.found.slots.block - self.first + 1)
+
+    @cached_property
+    def block(self) -> Ints:
+        return self.first[self.slot] + place_in_run(np.diff(self.slot, prepend=-1) > 0)
+
+    @cached_property
+    def surprise(self) -> Pair:
+        """1{D_b = arm}/p − 1."""
+        experiment = self.found.experiment
+        arm, coins = experiment.blocks.arm[self.block], experiment.coins
+        arms = (TREATED, coins.treated), (CONTROL, coins.control)
+        treated, control = (((arm == own) / p - 1) * (arm != UNKNOWN) for own, p in arms)
+        return treated, control
+
+    def edges(self, first: Ints, last: Ints) -> tuple[Ints, Ints]:
+        """The first and the last slot that the draws of these blocks can reach."""
+        draw = self.found.experiment.draw
+        opens = np.searchsorted(draw[self.found.slots.block], draw)
+        closes = np.searchsorted(draw[self.first], draw, "right") - 1
+        return opens[first], closes[last]
+
+    def best_mix(self, values: Floats, columns: list[Floats]) -> Floats:
+        """For each block, the columns' coefficients that leave the values the least variance."""
+        found, experiment = self.found, self.found.experiment
+        draw = experiment.draw if experiment.independent else experiment.turn
+        weight = (self.surprise[0] - self.surprise[1]) * (found.rows * self.usable)[self.slot]
+        total = partial(np.bincount, draw[self.block], minlength=draw.max() + 1)
+        fold = np.zeros(draw.max() + 1, np.int64)
+        fold[draw] = found.block_fold
+        sums: Floats = np.array([total(weight * column) for column in (*columns, values)], float).T
+        return cautious_slopes(sums[:, :-1], sums[:, -1], fold, FOLDS)[found.block_fold]
 
 
-def _sums(blocks: Blocks, history: bool, rows: Predictions) -> _Sums:
-    units, (position, first, last) = rows.sample.units, rows.sample.window
-    residual, weight = rows.sample.y - rows.fitted, units.size
-    starts, ends = (2 * block.astype(np.intp) + (first < last) for block in (first, last))
-    series = []
-    if history:
-        series = [(None, residual), *units.features.as_numbers(units.roles.state).items()]
-    endings: dict[str | None, dict[int, tuple[Grouped, Grouped]]] = {}
-    remaining, length = blocks.end[last] - position, (blocks.end - blocks.start)[last]
-    for ending in ENDINGS:
-        late = np.flatnonzero(remaining <= -(-length // ending))
-        for name, values in series:
-            at = late[~np.isnan(values[late])]
-            total = partial(by_group, ends[at])
-            endings.setdefault(name, {})[ending] = total(weight[at] * values[at]), total(weight[at])
-    spread = (by_group(ends, v) for v in (weight, weight * residual, weight * residual**2, None))
-    total, rank = partial(by_group, starts), weight * rows.sample.rank
-    return _Sums(total(weight), total(weight * residual), total(rank), tuple(spread), endings)
+def lags_within(carryover: int, found: Residuals) -> list[int]:
+    """A few lags up to the carryover. Slots start at each, since they are even cuts."""
+    steps = np.arange(0, carryover, max(found.experiment.typical // SLOTS, 1))
+    return [*steps[:: -(-len(steps) // MOST_LAGS) or 1].tolist(), carryover]
 
 
-def _by_block(sums: Grouped, blocks: Blocks) -> Floats:
-    totals: Floats = every_group(sums, 2 * len(blocks)).reshape(-1, 2).sum(axis=1)
-    return totals
+def adjustment(found: Residuals, carryover: int, history: bool) -> Adjustment | None:
+    """None if the log shows nothing to take out."""
+    state = found.state if history else ()
+    if not (found.shock.strength or found.shared or state):
+        return None
+    experiment, slots, lags = found.experiment, found.slots, lags_within(carryover, found)
+    blocks, columns = experiment.blocks, found.columns(lags)
+    # The outcome model knows the effect only roughly, and its error would pass for a shock.
+    slopes = found.slopes(columns, found.rows, found.mean)
+    explained = np.sum(columns * slopes, axis=1)
+    treated, control = (np.sum(found.columns(lags, a) * slopes, axis=1) for a in (TREATED, CONTROL))
+    if not history:
+        return Adjustment(blocks, slots, explained, (treated, control))
 
-
-def _damping(rows: Floats, total: Floats, squares: Floats, count: Floats) -> float:
-    """Noise variance within blocks over shock variance between them: rows worth of shrinkage."""
-    filled = rows > 0
-    between = np.sum(total[filled] ** 2 / rows[filled])
-    within = (squares.sum() - between) / max(count.sum() - filled.sum(), 1)
-    shock = (between - filled.sum() * within) / rows.sum()
-    typical = rows.sum() / filled.sum()
-    ratio = float(within) / positive(shock)
-    return float(np.clip(ratio, LEAST_DAMPING * typical, MOST_DAMPING * typical))
-
-
-def _history(
-    sums: _Sums, blocks: Blocks, folds: Folds, damping: float
-) -> Iterator[tuple[str, Floats]]:
-    """For each block, what was known when it started."""
-    age = np.arange(len(blocks)) - np.searchsorted(blocks.market, blocks.market)
-
-    def earlier(values: Floats, steps: int = 1) -> Floats:
-        return np.where(age >= steps, np.roll(values, steps), 0.0)
-
-    def pair(name: str | None, ending: int) -> tuple[Floats, Floats]:
-        total, rows = sums.endings[name][ending]
-        return _by_block(total, blocks), _by_block(rows, blocks)
-
-    for ending in ENDINGS:
-        total, rows = pair(None, ending)
-        yield f"residual {ending}", earlier(total / (rows + damping / ending))
-    total, rows = (
-        np.sum([earlier(v, k) * FADING**k for k in range(2, OLDER_BLOCKS + 1)], axis=0)
-        for v in pair(None, 1)
+    seen = exposure(blocks, experiment.coins, slots.market, slots.start, slots.block, carryover)
+    first = np.where(seen.first < 0, np.searchsorted(blocks.market, slots.market), seen.first)
+    reach, left = _Reach(found, first, seen.usable), found.mean - explained
+    by_coin, outside, terms = _foreseen(reach, explained)
+    unforeseen, terms = left[reach.slot] - by_coin, [*terms, *_state_terms(reach)]
+    tilt = _tilt(reach, unforeseen, carryover)
+    if terms:  # the model of the shock is only a start, and the log corrects it
+        tilted = tilt[reach.slot]
+        mix = reach.best_mix(tilted * unforeseen, [tilted * term for term in terms])
+        by_coin = by_coin + np.sum(mix[reach.block] * np.column_stack(terms), axis=1)
+    moved, beyond = (1 - tilt) * left + tilt * outside, by_coin - outside[reach.slot]
+    treated, control = (
+        level + moved - tilt * np.bincount(reach.slot, surprise * beyond)
+        for level, surprise in zip((treated, control), reach.surprise, strict=True)
     )
-    yield "older residuals", total / (rows + damping)
-    states = [name for name in sums.endings if name is not None]
-    rows, rank = _by_block(sums.rows, blocks), _by_block(sums.rank, blocks)
-    fold = folds.fold_of((rank / positive(rows)).astype(np.int64))
-    for name in states:
-        usual, latest = _usual(*pair(name, 1), blocks, fold), np.zeros(len(blocks))
-        for ending in ENDINGS:
-            total, rows = pair(name, ending)
-            latest = np.where(rows > 0, total / positive(rows) - usual, latest)
-            yield f"state {name} {ending}", earlier(latest)
-    if states:  # the state also moves with the last arm, which residuals do not
-        yield "last arm", earlier(np.where(blocks.arm == TREATED, 1.0, -1.0))
+    lasting = _lasting(found, seen, explained + moved)
+    return Adjustment(blocks, slots, explained + moved, (treated, control), lasting)
 
 
-def _usual(total: Floats, rows: Floats, blocks: Blocks, fold: Ints) -> Floats:
-    """A state's usual level in each block's market and hour of the day, from the other folds.
+def _lasting(found: Residuals, seen: Exposure, taken: Floats) -> Pair | None:
+    """Rows that last are unlike the rest, and the next block's coin would multiply them all.
 
-    A mean that took in the block itself would carry a trace of its coin, which many markets add
-    up to a bias. The outcome model's cycle comes from the same folds, so the two err together.
+    That a row has reached a switch is known before the coin is, so its usual residual can take
+    the weight that it had until then.
     """
-    usual, overall = np.empty(len(blocks)), total.sum() / positive(rows.sum())
-    groups = [blocks.market] * bool(np.ptp(blocks.market))
-    groups += [blocks.start % DAY // HOUR] * blocks.clock
-    for k in np.unique(fold):
-        level, elsewhere = np.full(len(blocks), overall), fold != k
-        for group in groups:
-            excess = np.bincount(group, (total - level * rows) * elsewhere)
-            level = level + (excess / positive(np.bincount(group, rows * elsewhere)))[group]
-        usual[~elsewhere] = level[~elsewhere]
-    return usual
+    if found.lasting is None:
+        return None
+    (rows, mean), treated = found.lasting.exposed, found.arms(0) == TREATED
+    usual = (found.elsewhere(rows * own, mean - taken) for own in (treated, ~treated))
+    return np.where(treated, *usual), np.divide(seen.exposed, seen.chance)
 
 
-def _other_markets(
-    total: Floats, rows: Floats, experiment: Experiment, damping: float
-) -> dict[str, Floats]:
-    """For each group, the other markets' mean in the two groups that start in its period."""
-    period = experiment.period
-    owner = np.cumsum(changes(experiment.blocks.market, period)) - 1
+def _foreseen(reach: _Reach, explained: Floats) -> tuple[Floats, Floats, list[Floats]]:
+    """The shock from outside each pair's coin; from outside each slot's window; and its terms."""
+    found, slot, every = reach.found, reach.slot, np.arange(len(reach.first))
+    if not found.shock.strength:
+        return np.zeros(len(slot)), np.zeros(len(every)), []
+    slower = Shock(found.shock.memory * SLOWER, found.shock.strength / SLOWER)
+    own, slow = (_Sides(found, explained, shock) for shock in (found.shock, slower))
+    opens, closes = reach.edges(reach.block, reach.block)
+    before, after = own.terms(slot, opens, closes)
+    opens_all, closes_all = reach.edges(reach.first, found.slots.block)
+    outside = own.terms(every, opens_all, None if found.experiment.ends else closes_all)
+    terms = [before, after, np.sum(slow.terms(slot, opens, closes), axis=0)]
+    return before + after, np.sum(outside, axis=0), terms
 
-    def others(values: Floats) -> Floats:
-        sides = (values / (rows + damping)).reshape(-1, 2).T
-        sums = [np.bincount(period, v)[period] - np.bincount(owner, v)[owner] for v in sides]
-        return np.column_stack(sums)
 
-    mean = others(total) / (others(rows) + 0.5)
-    return {"others": mean.ravel(), "others, adjoining": mean[:, ::-1].ravel()}
+def _state_terms(reach: _Reach) -> Iterator[Floats]:
+    """By pair, what the state was before the coin. It also moves with the last arm."""
+    found, opens = reach.found, reach.edges(reach.block, reach.block)[0]
+    fading = np.exp((found.time[opens] - found.time[reach.slot]) / STATE_MEMORY)
+    for rows, level in found.state:
+        latest, lately = (_recent(found, rows, level, pace)[opens] for pace in (1 / SLOTS, 1))
+        yield from (latest, latest * fading, lately)
+    if found.state:
+        last_arm = SIGNS[found.arms(1)[opens]]
+        yield from (last_arm, last_arm * fading)
+
+
+@dataclass(frozen=True)
+class _Sides:
+    """What the slots before each one, and those after it, say of the shock."""
+
+    found: Residuals
+    explained: Floats
+    shock: Shock
+
+    @cached_property
+    def before(self) -> Pair:
+        """A row that lasts into another block has felt its coin, so a usual one stands in."""
+        found = self.found
+        rows, sums = found.rows, found.rows * (found.mean - self.explained)
+        if found.lasting is not None:
+            count, mean = found.lasting.every
+            left = mean - self.explained
+            rows, sums = (
+                np.maximum(rows - count, 0),
+                sums - count * (left - found.elsewhere(count, left)),
+            )
+        return self.shock.foretell(found.step, rows, sums[:, None])
+
+    @cached_property
+    def after(self) -> Pair:
+        rows, mean = self.found.rows, self.found.mean
+        return self.shock.recall(self.found.step, rows, (rows * (mean - self.explained))[:, None])
+
+    def terms(self, slot: Ints, opens: Ints, closes: Ints | None) -> list[Floats]:
+        """The shock in these slots given none from `opens` to `closes`, as a term for each side."""
+        time, known, precision = (
+            self.found.time,
+            [],
+            np.full(len(slot), -1.0 * (closes is not None)),
+        )
+        for (mean, left), edge in ((self.before, opens), (self.after, closes)):
+            if edge is not None:
+                kept, unknown = self.shock.carry(left[edge], np.abs(time[slot] - time[edge]))
+                known.append(kept * mean[edge, 0] / unknown)
+                precision = precision + 1 / unknown
+        return [term / precision for term in known]
+
+
+def _recent(found: Residuals, rows: Floats, level: Floats, pace: float) -> Floats:
+    """A state's level over about `pace` blocks before each slot."""
+    memory = 100 * pace
+    shock = Shock(memory, memory / (2 * found.block_rows * pace**2))
+    return shock.foretell(found.step, rows, (rows * level)[:, None])[0][:, 0]
+
+
+def _tilt(reach: _Reach, unforeseen: Floats, carryover: int) -> Floats:
+    """Each slot's weight. It moves a block's own weight to where the shock is best known.
+
+    That is next to the switches, and away from windows that need two coins.
+    """
+    found, slots, experiment = reach.found, reach.found.slots, reach.found.experiment
+    blocks, shock, length = experiment.blocks, found.shock, experiment.typical
+    if not shock.strength or experiment.ends or (blocks.clock and length > LONGEST_TILTED):
+        return np.ones(len(slots))
+    width = np.sqrt(shock.memory / (2 * shock.strength * found.block_rows))
+    width, middle = np.clip(width, 1 / SLOTS, 0.5) * length, (slots.start + slots.end) // 2
+    settled = middle - blocks.start[slots.block] - carryover % length
+    shapes = [
+        1.0 * (settled < 0),
+        (settled >= 0) * np.exp(-np.abs(settled) / width),
+        np.exp((middle - blocks.end[slots.block]) / width),
+    ]
+    rows, total = found.rows * reach.usable, partial(np.bincount, slots.block)
+    shapes = [s - (total(rows * s) / positive(total(rows)))[slots.block] for s in shapes]
+    shapes = [shape * (np.abs(shape) > 1e-9) for shape in shapes]
+    mix = reach.best_mix(unforeseen, [shape[reach.slot] * unforeseen for shape in shapes])
+    less, most = np.sum(mix[slots.block] * np.column_stack(shapes), axis=1), np.ones(len(blocks))
+    np.maximum.at(most, slots.block, less * (rows > 0) / (1 - LEAST_WEIGHT))
+    return np.asarray(1 - less / most[slots.block])

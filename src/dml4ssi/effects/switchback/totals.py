@@ -11,6 +11,7 @@ from dml4ssi.checks.blocks import unknown_time
 from dml4ssi.checks.columns import column_warnings
 from dml4ssi.design.cells import MOST_PERIODS, cut_into_cells
 from dml4ssi.design.periods import period_length
+from dml4ssi.design.slots import even_cuts
 from dml4ssi.design.spans import Span, parse_span
 from dml4ssi.effects.switchback.estimand import Balance, Global
 from dml4ssi.errors import InputError
@@ -30,7 +31,9 @@ def over_time(rows: Global, data: Dataset[Log]) -> "GlobalTotals":
         )
     per = parse_span("per", metric.per if isinstance(metric, Total) else PER).size
     period = period_length(data.parts)
-    whole, segments = cut_into_cells(data.parts, log, experiment, rows.points, per, period)
+    cuts = [point.size for point in rows.points]
+    cuts += even_cuts(experiment) * (rows.history or rows.shared_shocks)
+    whole, segments = cut_into_cells(data.parts, log, experiment, cuts, per, period)
     notes, doubts = _period_remarks(Span(period, True), Span(experiment.typical, True))
     if metric.name == "count" and np.ptp(whole.outcomes[COUNT]) < 1e-9:
         raise InputError(
@@ -62,7 +65,7 @@ def _period_remarks(period: Span, block: Span) -> tuple[list[str], list[str]]:
     return [note], [warning] * bool(block.size % period.size)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class GlobalTotals(Global):
     segments: Mapping[str, Dataset[Cells]]  # a cell holds rows of several, so each has its own
 

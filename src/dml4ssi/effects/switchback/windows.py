@@ -46,7 +46,7 @@ class Covariates(RowWise):
 
 
 Before = Covariates | None  # the rows of earlier parts that this part's windows reach
-Window = tuple[Ints, Ints, Ints]  # each row's position, and its window's first and last block
+Window = tuple[Ints, Ints, Ints]  # each row's position, its window's first block, and its own
 
 
 def window_samples(
@@ -68,14 +68,17 @@ def window_sample(
     """A row is exposed to an arm if its whole window had it. The design gives the chance."""
     blocks, reach, y = experiment.blocks, experiment.carryover, outcome.values(log)
     position = positions(log, blocks.clock)
-    last = blocks.find(log.market, position)
-    found = exposure(blocks, experiment.coins, log.market, position, last, reach)
-    window = (position, found.first.astype(np.int32), last.astype(np.int32))
+    own = blocks.find(log.market, position)
+    ahead = experiment.ahead(log, own)
+    found = exposure(blocks, experiment.coins, log.market, position, own, reach, ahead)
+    window = (position, found.first.astype(np.int32), own.astype(np.int32))
     features, treatments = _features(log, before, experiment, window, anchor)
     lost, early = ~found.usable & ~np.isnan(y), found.first < 0
     unknown = "the window touches a block of unknown arm"
-    if experiment.coins.alternating:
+    if experiment.coins.alternating or experiment.coins.balanced:
         unknown = "the window touches a switch or a block of unknown arm"
+    if ahead:
+        unknown += ", or would if the row lasted long"
     left_out = {
         MISSING_VALUE: int(np.isnan(y).sum()),
         "the window starts before the first block": int(np.sum(lost & early)),
@@ -83,7 +86,8 @@ def window_sample(
     }
     block_bin, bins = experiment.bins
     arms = treatments, found.exposed, found.chance
-    sample = Sample(log, y, log.rank, block_bin[last], bins, features, *arms, left_out, window)
+    place = log.rank, block_bin[own], bins
+    sample = Sample(log, y, *place, features, *arms, left_out, (*window, *ahead))
     return sample.take(compact(found.usable & ~np.isnan(y)))
 
 
@@ -93,7 +97,8 @@ def _features(
     """The features, and their treatment columns' values under each arm.
 
     The logged state is not among them: the treatment moves it, so adjusting for its current value
-    would remove the spillover. Times of day and week are hours from the `anchor`'s.
+    would remove the spillover. Nor is anything about a row's end. Times of day and week are
+    hours from the `anchor`'s.
     """
     blocks, carryover = experiment.blocks, experiment.carryover
     features, treatment = log.predictors(log.roles.covariates), str(log.roles.treatment)
