@@ -51,24 +51,22 @@ def redrawn(markets=1, block="1h", **link):
     )
 
 
-def _lagged(carryover, step, n, rng):
+def _lagged(carryover, n, rng):
     at = np.sort(rng.uniform(0, 14 * 1440, n))
     minute, arms = at.astype(int) + 120, np.repeat(rng.integers(2, size=14 * 24 + 2), 60)
     running = np.append(0, arms.cumsum())
     late = (running[minute] - running[minute - carryover]) / carryover
-    effect = (arms[minute] + (arms[minute - carryover] if step else late)) / 2
+    effect = (arms[minute] + late) / 2
     shock = autoregression(np.exp(-1 / 120), len(arms), rng)[minute]
     y = effect + np.sin(2 * np.pi * at / 1440) + 0.7 * shock + 2 * rng.normal(size=n)
     times = np.datetime64(START, "us") + (at * MINUTE).astype(np.int64)
     return pl.DataFrame({"at": times, "arm": arms[minute], "minutes": y})
 
 
-def lagged(carryover, step=False):
-    """Half the effect comes over so many minutes, or in one `step` after them."""
+def lagged(carryover):
+    """Half the effect comes over so many minutes."""
     arguments = {**COLUMNS, "design": ssi.Switchback("1h"), "carryover": f"{carryover}m"}
-    return ssi.World(
-        f"lagged {carryover}", partial(_lagged, carryover, step), 1.0, "global", arguments
-    )
+    return ssi.World(f"lagged {carryover}", partial(_lagged, carryover), 1.0, "global", arguments)
 
 
 def _sessions(longer, link, n, rng):

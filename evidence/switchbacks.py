@@ -85,7 +85,6 @@ def unstated():
         "queue": (switchback("queue"), 50_000, ["0", "10", "20", "30", "50", "75", "100"], rides),
         "sharp: the paper's": (ssi.world("paper-switchback"), 1000, [*"0123456"], {}),
         "sharp: 20m, under a slow shock": (city, 10_000, minutes, rides),
-        "sharp: 30m, a step": (designs.lagged(30, step=True), 20_000, [*minutes, "50m"], {}),
         "slow: 90m, in hourly blocks": (designs.lagged(90), 10_000, ["0", "30m", "1h", "90m"], {}),
     }
     rows = []

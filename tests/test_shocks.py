@@ -165,3 +165,16 @@ def test_a_random_start_keeps_its_chances_unless_a_shock_is_taken_out():
     assert estimates(log, covariates="x") == estimates(log, covariates="x", history=False)
     shocked = log.assign(y=log.y + 3 * autoregression(0.99, 3000, rng))
     assert np.ptp(estimates(shocked)) == 0 < np.ptp(estimates(shocked, estimator="switchback-ht"))
+
+
+def test_an_effects_daily_swing_is_not_counted_as_noise():
+    log, arguments = marketplace(20_000, markets=1, days=14)
+    swing = (
+        3 * pl.col("arm") * (2 * np.pi * (pl.col("at").dt.hour() + 0.5) / 24 - 0.6 * np.pi).cos()
+    )
+    flat, swinging = (
+        ssi.global_effect(table, **arguments)
+        for table in (log, log.with_columns(pl.col("minutes") + swing))
+    )
+    assert swinging.std_error < 1.3 * flat.std_error
+    assert near(swinging, -1)

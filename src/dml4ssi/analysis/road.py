@@ -105,7 +105,7 @@ def _variances(
     """The automatic variance, allowing for users who return; and the one that the caller chose."""
     settings = request.settings
     if isinstance(request.metric, Total) and auto.cycles is None:
-        auto = replace(auto, cycles=timeline.cycles)
+        auto = replace(auto, cycles=timeline.cycles())
     if request.roles.weights is not None and settings.variance != "iid":
         require_periods(timeline.counts, request.roles)
     if request.roles.unit is not None:

@@ -53,15 +53,14 @@ class Timeline:
         """The local clock in the middle of each bin."""
         return np.asarray(self.place / np.maximum(self.counts, 1) * SECOND, np.int64)
 
-    @property
-    def cycles(self) -> Floats | None:
-        """Waves of the day, in each bin. A total swings with them, which is no noise.
+    def cycles(self, bins_for_wave: int = BINS_FOR_WAVE) -> Floats | None:
+        """Waves of the day, in each bin. A total or an effect swings with them, which is no noise.
 
         Slower terms would take the very frequencies at which a slow state shows.
         """
         wall = self.wall[self.counts > 0]
-        waves, length = min(len(wall) // BINS_FOR_WAVE, MOST_WAVES), int(np.ptp(wall))
-        if not waves or length < SHORTEST_WEEK:
+        waves, length = min(len(wall) // bins_for_wave, MOST_WAVES), int(np.ptp(wall))
+        if not (waves and self.is_time) or length < SHORTEST_WEEK:
             return None
         return np.column_stack(Calendar(int(wall.min()), length, waves).columns(self.wall))
 

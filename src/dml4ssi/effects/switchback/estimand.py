@@ -27,6 +27,7 @@ from dml4ssi.learn.sample import Predictions, Sample
 from dml4ssi.log import Log, Parts
 
 Balance = dict[str, balance.BalanceSums]
+TURNS_FOR_WAVE = 40  # for each daily wave that the variance leaves out
 SEGMENT_WARNING = (
     "The treatment moves the state {!r}, so its segments hold other rows in each arm, and their "
     "estimates may be biased. Segment by something that the treatment cannot move."
@@ -72,7 +73,8 @@ class Global(Estimand[Balance]):
         count = blocks.effective_number(turns) / reach**0.5
         count = min(count, int(np.count_nonzero(timeline.counts)))
         gap = int(np.ceil(self.block_size * reach - 1e-9))
-        return Variance(timeline.counts, dof_limit(timeline.rows, count)), gap, gap - 1
+        dof, cycles = dof_limit(timeline.rows, count), timeline.cycles(TURNS_FOR_WAVE)
+        return Variance(timeline.counts, dof, cycles=cycles), gap, gap - 1
 
     def _drops_week(self, spec: Specification) -> bool:
         cross_fitted = self.anchor is not None and self.data.auxiliary is None
