@@ -26,7 +26,7 @@ LIMIT = "the limit: generalised least squares"
 def markets():
     place = partial(ssi.world, "marketplace")
     cases = {
-        "1 market": (place(markets=1), 10_000, TRIALS),
+        "1 market": (place(markets=1), 10_000, FEWER),
         "5 markets": (place(), ORDERS, FEWER),
         "50 markets, 7 days": (place(markets=50, days=7), 50_000, FEWER),
         "ratio, 5 markets, 20% more orders when treated": (place(extra_orders=0.2), ORDERS, FEWER),

@@ -109,6 +109,15 @@ def test_each_outcome_gets_a_carryover_that_holds_its_own():
     assert stated.std_error <= late.std_error < 1.3 * stated.std_error
 
 
+def test_a_baseline_allows_for_the_choice_too():
+    log, arguments = marketplace(markets=1)
+    chosen = ssi.global_effect(log, **arguments | {"carryover": None}, estimator="washout")
+    arguments["carryover"] = chosen.settings["carryover"]
+    ratio = chosen.std_error / ssi.global_effect(log, **arguments, estimator="washout").std_error
+    assert ratio > 1
+    assert f"is {ratio - 1:.0%} wider" in " ".join(chosen.notes)
+
+
 @pytest.mark.parametrize(
     "metric", [{"metric": "total"}, {"metric": "ratio"}, {"metric": "quantile", "quantile": 0.5}]
 )

@@ -148,4 +148,5 @@ class Global(Estimand[Balance]):
         return replace(result, carryover_curve=tuple(found))
 
     def baseline(self, spec: Specification, name: str) -> Result:
+        spec = replace(spec, auto=replace(spec.auto, widening=self.widening))
         return switchback_baseline(spec, self.experiment, name, failures(self._design_checks()))

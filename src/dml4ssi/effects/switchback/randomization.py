@@ -143,7 +143,7 @@ def _redraw(
     source[known] = np.searchsorted(drawn, found.draw[known])
     size = max(found.size, int(found.place.max()) + 1)
     deals, chances = every_deal(size, coins.treated, coins.control, draws)
-    schedules = float(len(deals)) ** min(len(drawn), 64) if len(deals) else np.inf
+    schedules = len(deals) ** min(len(drawn), 64) if len(deals) else np.inf
     exact = schedules <= draws
     count = int(schedules) if exact else draws
     observed = float(statistic(blocks.arm[None])[0])

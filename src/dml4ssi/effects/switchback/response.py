@@ -105,7 +105,9 @@ def choose(found: Response, rungs: Floats, effect: float) -> tuple[int, float]:
     # The weights of a window of k coins have the variance 2ᵏ, where least squares has about k.
     whole, rest = np.divmod(rungs, 1)
     cost = np.where(whole > 0, 2**whole * (1 + rest) / (1 + rungs), 1)
-    rung = int(np.argmin(variance * cost + BIAS_COST * weight @ (bias**2 + doubt)))
+    astray = estimates - estimates[0] + weight @ bias[:, 0]  # from the posterior's mean
+    loss = variance * cost + BIAS_COST * weight @ (bias**2 + doubt) + astray**2
+    rung = int(np.argmin(loss))
     errors = estimates[rung] - estimates[0] + bias[:, 0]
     reach = _holding(weight, errors, np.sqrt(variance[0] + doubt[:, 0]))
     return rung, max(reach / float(special.ndtri((1 + LEVEL) / 2) * np.sqrt(variance[rung])), 1)
