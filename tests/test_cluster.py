@@ -9,6 +9,7 @@ from helpers import marketplace, switchback_log, write
 from sklearn.base import BaseEstimator, RegressorMixin
 
 import dml4ssi as ssi
+from evidence import designs
 
 pytestmark = pytest.mark.xdist_group("cluster")
 
@@ -41,6 +42,18 @@ def test_global_effect_in_folders_by_market(client, tmp_path, metric):
         tmp_path, **arguments, metric=metric, cluster=client.scheduler.address
     )
     assert_same(remote, ssi.global_effect(log, **arguments, metric=metric))
+
+
+@pytest.mark.parametrize("metric", ["mean", "total"])
+def test_what_is_found_in_a_log_is_found_in_its_parts(client, tmp_path, metric):
+    log = designs.sessions(balance="1d").simulate(4000)
+    log = log.with_columns(arm=pl.col("arm") ^ (pl.int_range(4000) % 900 == 5).cast(pl.Int8))
+    options = {**designs.COLUMNS, "outcome": "value", "end": "left", "metric": metric}
+    local = ssi.global_effect(log, **options)
+    remote = ssi.global_effect(write(log, tmp_path, 5), **options, cluster=client)
+    assert_same(remote, local)
+    assert (remote.notes, remote.warnings) == (local.notes, local.warnings)
+    assert "balance='1d'" in remote.settings["design"]
 
 
 @pytest.mark.parametrize("design", [ssi.Switchback(7), ssi.Switchback(block_column="window")])

@@ -178,3 +178,13 @@ def test_an_effects_daily_swing_is_not_counted_as_noise():
     )
     assert swinging.std_error < 1.3 * flat.std_error
     assert near(swinging, -1)
+
+
+def test_the_outcomes_unit_changes_nothing():
+    log, arguments = marketplace()
+    arguments |= {"carryover": None, "outcome_learner": ZERO}
+    small, large = (
+        ssi.global_effect(log.with_columns(pl.col("minutes") * unit), **arguments).ci_upper / unit
+        for unit in (1e-9, 1e9)
+    )
+    assert small == pytest.approx(large)

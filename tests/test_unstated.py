@@ -91,6 +91,11 @@ def test_a_log_that_cannot_tell_asks(arms, message):
         ssi.global_effect(log, **designs.COLUMNS)
 
 
+def test_a_carryover_in_rows_is_pointed_out_where_blocks_are_in_time():
+    with pytest.raises(ssi.InputError, match='give carryover as "20m"'):
+        ssi.global_effect(marketplace(markets=1)[0], **designs.COLUMNS, carryover=20)
+
+
 def test_a_stated_schedule_that_repeats_each_day_warns():
     log, arguments = marketplace(markets=1)
     log = log.with_columns(arm=np.random.default_rng(0).integers(2, size=24)[log["at"].dt.hour()])

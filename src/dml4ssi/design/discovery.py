@@ -40,7 +40,8 @@ def find_design(logs: Parts[Log], clock: bool | None) -> tuple[Design, str]:
     for in_time in (True, False)[not timed :] if clock is None else (clock,):
         runs = stack(logs.collect(partial(runs_of, clock=in_time))).merged()
         length = _block_length(runs, in_time, period_length(logs) if in_time else 1)
-        if length is not None and (length.size > 1 or not timed or clock is False):
+        restless = len(runs.switches) > runs.rows.sum() / 10
+        if length is not None and (length.size > 1 or (restless and (not timed or clock is False))):
             filled = fill(logs, regular_blocks(runs, length, None), scheduled=False)
             design, how = how_drawn(filled, length)
             blocks = filled.blocks
@@ -51,7 +52,7 @@ def find_design(logs: Parts[Log], clock: bool | None) -> tuple[Design, str]:
                 f"and {how}. It is assumed that nothing else decided the arms."
             )
     ask = ASK + ' For blocks in clock time, give carryover as "20m".' * (timed and clock is False)
-    if len(runs.switches) > runs.rows.sum() / 10:
+    if restless:
         raise InputError(
             "The log does not show a switchback: the arm changes every few rows. For an A/B test, "
             f"use long_run_effect or direct_effect. Otherwise the design is needed. {ask}"

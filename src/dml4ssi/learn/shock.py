@@ -75,6 +75,7 @@ def fit_shock(step: Floats, rows: Floats, y: Floats, columns: Floats, block_rows
     """
     step, rows = step[:MOST_SLOTS], rows[:MOST_SLOTS]
     both, filled = np.column_stack([columns[:MOST_SLOTS], y[:MOST_SLOTS]]), rows > 0
+    both /= np.where(both.any(axis=0), np.abs(both).max(axis=0), 1)  # so that no unit matters
 
     def deviance(shock: Shock) -> float:
         white, weight = shock.whiten(step, rows, both)

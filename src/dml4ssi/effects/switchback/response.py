@@ -105,6 +105,7 @@ def choose(found: Response, rungs: Floats, effect: float) -> tuple[int, float]:
     # The weights of a window of k coins have the variance 2ᵏ, where least squares has about k.
     whole, rest = np.divmod(rungs, 1)
     cost = np.where(whole > 0, 2**whole * (1 + rest) / (1 + rungs), 1)
+    # A late step that is only noise calls for a long rung, whose estimate then holds that noise.
     astray = estimates - estimates[0] + weight @ bias[:, 0]  # from the posterior's mean
     loss = variance * cost + BIAS_COST * weight @ (bias**2 + doubt) + astray**2
     rung = int(np.argmin(loss))
