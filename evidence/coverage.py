@@ -22,7 +22,6 @@ if __name__ == "__main__":
         long_run.launch,
         long_run.rivals,
         long_run.clock,
-        long_run.carryovers,
         long_run.partial_state,
         long_run.robustness,
         users.units,

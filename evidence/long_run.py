@@ -102,18 +102,6 @@ def clock():
     publish("coverage.md", "clock", markdown(header, rows))
 
 
-def carryovers():
-    """`global_effect` on the logs of the hourly switchback's row."""
-    rows = []
-    for minutes in (0, 10, 20, 30, 40):
-        world = ssi.world("fleet", effect="global", carryover=minutes)
-        found = measure(world.name, world, "dml", TWO_WEEKS, TRIALS)["dml"]
-        rows.append([f"{minutes}m", *(with_error(found, k) for k in ("bias", "rmse", "coverage"))])
-    publish(
-        "coverage.md", "carryovers", markdown(["carryover", "bias", "RMSE", "coverage, %"], rows)
-    )
-
-
 def partial_state():
     cases = {"with its cycles": rides.free_cars(), "flat demand": rides.free_cars(**rides.FLAT)}
     rows = []
