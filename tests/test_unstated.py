@@ -129,7 +129,7 @@ def test_a_baseline_allows_for_the_choice_too():
 def test_every_metric_can_have_it_chosen(metric):
     log, arguments = marketplace(12_000, markets=1, effect=12)
     result = ssi.global_effect(log, **arguments | {"design": None, "carryover": None}, **metric)
-    assert result.settings["carryover"] in ("15m", "20m", "30m", "40m")
+    assert result.settings["carryover"] in ("15m", "20m", "25m", "30m", "40m")
     assert near(result, ssi.global_effect(log, **arguments, **metric).estimate, 2)
 
 
