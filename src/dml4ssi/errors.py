@@ -12,6 +12,10 @@ class UnknownArm(InputError):
     """The log has no arm with a label that the caller named."""
 
 
+class UnknownColumn(InputError):
+    """The table has no column with a name that the caller gave."""
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence that proposes the nearest known name, or nothing."""
     folded = {item.casefold(): item for item in known}

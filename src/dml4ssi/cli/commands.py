@@ -2,14 +2,16 @@
 
 import json as _json
 import sys
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import dml4ssi as ssi
-from dml4ssi.cli.flags import split
+from dml4ssi.cli.commas import on_log
 from dml4ssi.effects import DESIGN_FLAGS, Effect
-from dml4ssi.errors import InputError, UnknownArm
+from dml4ssi.errors import InputError
 from dml4ssi.report.labels import printable
 
 if TYPE_CHECKING:
@@ -21,15 +23,21 @@ _DESIGN = *DESIGN_FLAGS.split(), "random_start", "alternating", "flip"
 def estimate(
     effect: Effect, file: Any, json: bool = False, report: str | None = None, **flags: Any
 ) -> None:
-    from dml4ssi.report.text import results_text
-
+    _require_output(report, file, flags.get("auxiliary"), flags.get("schedule"))
     if flags.keys() & _DESIGN:
         flags["design"] = _design(flags)
-    _require_folder(report)
-    found = _with_arms(getattr(ssi, effect.function), file, _singular(flags))
+    found = on_log(getattr(ssi, effect.function), file, _singular(flags))
     results = [found] if isinstance(found, ssi.Result) else list(found)
-    if report is not None:
-        found.report(report)
+    try:
+        if report is not None:
+            found.report(report)
+    finally:  # a full disk need not cost the answer
+        _show_results(found, results, json)
+
+
+def _show_results(found: Any, results: list["ssi.Result"], json: bool) -> None:
+    from dml4ssi.report.text import results_text
+
     print(_dumps(found) if json else results_text(results, warnings=False))
     for result in results:
         label = f"{result.outcome}, {result.estimator}: " if len(results) > 1 else ""
@@ -37,26 +45,10 @@ def estimate(
             _warn(label + warning)
 
 
-def _with_arms(function: Any, file: Any, flags: dict[str, Any]) -> Any:
-    """--treated b,c is one arm if the log has that label, and otherwise two."""
-    given, chances = flags.get("treated", []), flags.get("propensity")
-    given = [given] if isinstance(given, str) else given
-    listed = [arm for text in given for arm in split(text)]
-    if len(listed) <= len(given):
-        return function(file, **flags)
-    if not (isinstance(chances, tuple) and len(chances) == len(listed) + 1):
-        try:
-            return function(file, **flags)
-        except UnknownArm as error:
-            if file == "-":  # which cannot be read twice
-                raise InputError(f"{error} Give --treated once for each arm.") from error
-    return function(file, **{**flags, "treated": listed})
-
-
 def randomization_test(file: Any, json: bool = False, **flags: Any) -> None:
     """Test a switchback for any effect by redrawing its coins."""
     design = _design(flags)
-    test = ssi.randomization_test(file, design=design, **_singular(flags))
+    test = on_log(partial(ssi.randomization_test, design=design), file, _singular(flags))
     how = "all" if test.exact else "a sample of"
     counts = f"{test.draws:,} schedules of {test.coins:,} coins"
     _show(test, f"p-value {test.p_value:.4g}, from {how} {counts}", json)
@@ -64,12 +56,13 @@ def randomization_test(file: Any, json: bool = False, **flags: Any) -> None:
 
 def schedule(out: str | None = None, **flags: Any) -> None:
     """Draw a seeded switchback schedule, which global reads back with --schedule."""
-    _table(ssi.schedule(**_one_link(flags)), out)
+    write = _table_writer(out)
+    write(ssi.schedule(**_one_link(flags)))
 
 
 def plan(file: Any, json: bool = False, **flags: Any) -> None:
     """Replay candidate switchbacks on a historical log, and recommend one."""
-    found = ssi.plan(file, **_singular(flags))
+    found = on_log(ssi.plan, file, _singular(flags))
     _show(found, repr(replace(found, warnings=())), json)
 
 
@@ -77,8 +70,8 @@ def simulate(
     world: str, out: str | None = None, n: int = 1000, seed: int = 0, **flags: Any
 ) -> None:
     """Write a log from a simulated world with a known effect."""
-    found = _world(world, flags)
-    _table(found.simulate(n, seed), out)
+    write, found = _table_writer(out), _world(world, flags)
+    write(found.simulate(n, seed))
     print(f"The true {found.effect} effect is {found.truth:.6g}.", file=sys.stderr)
 
 
@@ -86,16 +79,16 @@ def study(world: str, out: str | None = None, json: bool = False, **flags: Any) 
     """Bias, spread, coverage and width of estimators on a simulated world."""
     from dml4ssi.report.text import table_text
 
-    _require_folder(out)
+    write = _table_writer(out, flags.get("checkpoint"))
     found, names = _world(world, flags), _singular(flags).pop("estimator", "dml")
     table = ssi.run_study(found, names, **{"n": 1000, **flags})
-    if out is not None:
-        _table(table, out)
-    if json:
-        print(_json.dumps({"format_version": 1, "estimators": table.to_dicts()}))
-    else:
-        shown = table.drop("truth", "first_error", "warned_mce")
-        print(table_text(shown.columns, shown.rows()))
+    shown = table.drop("truth", "first_error", "warned_mce")
+    stored = {"format_version": 1, "estimators": table.to_dicts()}
+    try:
+        if out is not None:
+            write(table)
+    finally:
+        print(_json.dumps(stored) if json else table_text(shown.columns, shown.rows()))
     for name, failed, error in table.select("estimator", "failed", "first_error").rows():
         if failed:
             _warn(f"{name} failed in {failed:,} trials. The first: {error}")
@@ -152,19 +145,23 @@ def _world(name: str, flags: dict[str, Any]) -> "ssi.World":
     return ssi.world(name, **parameters)
 
 
-def _require_folder(path: str | None) -> None:
-    """Find out before a long run that its output has nowhere to go."""
-    if path is not None and not Path(path).parent.is_dir():
-        raise InputError(f"Cannot write {path!r}: its folder does not exist.")
+def _require_output(path: str | None, *inputs: Any) -> None:
+    from dml4ssi.output import require_writable
+    from dml4ssi.read.files import files_behind
+
+    if path is not None:
+        require_writable(path, files_behind(*inputs))
 
 
-def _table(table: "pl.DataFrame", out: str | None) -> None:
-    from dml4ssi.output import csv_text, write_table
+def _table_writer(out: str | None, *inputs: str | None) -> Callable[["pl.DataFrame"], None]:
+    """How to write a table that is yet to be made. An output that cannot work is refused now."""
+    from dml4ssi.output import print_table, require_writable, table_format, write_table
 
-    if out in (None, "-"):
-        sys.stdout.write(csv_text(table))
-    else:
-        write_table(table, str(out))
+    if out is None or out == "-":
+        return print_table
+    require_writable(out, map(Path, filter(None, inputs)))
+    table_format(out)
+    return partial(write_table, path=out)
 
 
 def _dumps(found: Any) -> str:

@@ -9,7 +9,7 @@ import os
 import re
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, cast
@@ -98,6 +98,18 @@ def find_files(source: Any) -> tuple[list[Path], list[Path]]:
         raise InputError(f"There are no CSV, Parquet, JSON Lines or xlsx files in {shown}.")
     _require_distinct(found)
     return found, skipped
+
+
+def files_behind(*sources: Any) -> list[Path]:
+    """The files that these sources stand for, as far as they name any that can be found."""
+    found: list[Path] = []
+    for source in sources:
+        if isinstance(source, list | tuple):
+            found += files_behind(*source)
+        elif is_path(source):
+            with suppress(InputError):
+                found += find_files(source)[0]
+    return found
 
 
 def open_file(path: Path) -> File:

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from dml4ssi.errors import InputError, suggestion
+from dml4ssi.errors import InputError, UnknownColumn, suggestion
 
 # Spaces, underscores, invisible marks, and the apostrophe that keeps a cell from being a formula.
 _IGNORED = re.compile(r"[\s_\ufeff\u200b]|^'(?=[=+\-@])")
@@ -76,7 +76,7 @@ def _index(names: Iterable[str]) -> dict[str, list[int]]:
 
 def _only(name: str, found: list[int], present: Sequence[str]) -> int:
     if not found:
-        raise InputError(
+        raise UnknownColumn(
             f"There is no column {name!r}.{suggestion(name, present)} "
             f"The columns are {listing(present) or 'none'}."
         )

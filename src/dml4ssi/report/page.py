@@ -1,10 +1,12 @@
 """The self-contained HTML page, and the table that a notebook shows."""
 
+import ast
 import base64
 import io
 import json
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 
@@ -12,9 +14,13 @@ import jinja2
 
 from dml4ssi.errors import InputError
 from dml4ssi.inference.result import Result, failures
-from dml4ssi.output import atomic
+from dml4ssi.output import atomic, require_writable
+from dml4ssi.read.files import files_behind
 from dml4ssi.report import digits, tables, wording
 from dml4ssi.report.labels import printable
+
+_TEXT = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
+_SCHEDULE = re.compile(rf"schedule=({_TEXT}|\[{_TEXT}(?:, {_TEXT})*\])")  # within a design's repr
 
 
 @dataclass(frozen=True)
@@ -28,12 +34,22 @@ def write_page(results: Sequence[Result], path: str | os.PathLike[str]) -> None:
     """Write one page that needs no script, no network and no other file."""
     if not results:
         raise InputError("There are no results to report.")
+    require_writable(path, files_behind(*dict.fromkeys(_sources(results))))
     with atomic(path) as scratch:
         page = _templates().get_template("page.html")
         html = page.render(
             results=results, pictures=_pictures, settings=_settings, other_warnings=_other_warnings
         )
         scratch.write_text(html, encoding="utf-8")
+
+
+def _sources(results: Sequence[Result]) -> Iterator[str]:
+    """The paths that the results' settings record as having been read."""
+    for settings in (result.settings for result in results):
+        schedule = _SCHEDULE.search(str(settings.get("design")))
+        scheduled = schedule and ast.literal_eval(schedule[1])
+        for given in (settings.get("log"), settings.get("auxiliary"), scheduled):
+            yield from map(str, given if isinstance(given, list) else [given] * bool(given))
 
 
 def notebook_table(results: Sequence[Result]) -> str:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dml4ssi.errors import InputError
-from dml4ssi.output import atomic
+from dml4ssi.output import atomic, writing
 
 FORMAT_VERSION = 1
 
@@ -20,6 +20,8 @@ def resume(path: Path, study: Mapping[str, Any]) -> dict[int, Trial]:
     if not path.exists() or (path.is_file() and not path.stat().st_size):
         with atomic(path) as scratch:
             scratch.write_text(json.dumps(header) + "\n", encoding="utf-8")
+    if not path.is_file():
+        raise InputError(f"The checkpoint {str(path)!r} is not a plain file. Name another place.")
     try:
         content = path.read_bytes()
         whole = content[: content.rfind(b"\n") + 1]
@@ -27,7 +29,9 @@ def resume(path: Path, study: Mapping[str, Any]) -> dict[int, Trial]:
         version, theirs = stored["format_version"], stored["study"]
         trials = {line["trial"]: line["results"] for line in lines}
     except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{str(path)!r} is not a readable study checkpoint: {error}") from error
+        raise InputError(
+            f"{str(path)!r} is not a readable study checkpoint ({error}). Name another."
+        ) from error
     if version != FORMAT_VERSION:
         raise InputError(f"{str(path)!r} has format version {version}. Upgrade dml4ssi to read it.")
     differing = [key for key in study if theirs.get(key) != json.loads(json.dumps(study[key]))]
@@ -36,10 +40,11 @@ def resume(path: Path, study: Mapping[str, Any]) -> dict[int, Trial]:
             f"{str(path)!r} holds another study, which differs in {', '.join(differing)}. "
             "Name another checkpoint, or delete this one."
         )
-    os.truncate(path, len(whole))  # a kill can cut the last line short
+    with writing(path):
+        os.truncate(path, len(whole))  # a kill can cut the last line short
     return trials
 
 
 def append(path: Path, trial: int, results: Trial) -> None:
-    with path.open("a", encoding="utf-8") as file:
+    with writing(path), path.open("a", encoding="utf-8") as file:
         file.write(json.dumps({"trial": trial, "results": results}) + "\n")

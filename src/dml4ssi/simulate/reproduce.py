@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 
 from dml4ssi.design.switchback import Switchback
 from dml4ssi.errors import InputError, require_whole
-from dml4ssi.output import write_table
+from dml4ssi.output import require_writable, write_table
 from dml4ssi.progress import showing_progress
 from dml4ssi.report import paper_figures
 from dml4ssi.simulate.processes import paper_switchback_optimal
@@ -24,6 +25,10 @@ from dml4ssi.simulate.worlds import world
 MAIN_SIZE = 1000
 PAPER_SIZES = tuple(int(n) for n in np.geomspace(100, 10_000, 10).round(-1))
 SIZES = (100, 320, 1000, 3200, 10_000)
+FIGURES = (
+    *("1-direct-estimates", "2-direct-coverage"),
+    *("3-switchback-vs-naive", "4-switchback-vs-ht", "5-switchback-coverage"),
+)
 NAIVE = ["plug-in", "naive-ht", "naive-dml", "ssac"]
 DEFAULTS, OPTIMAL = "dml, our defaults", "switchback-ht, optimal design"
 
@@ -91,6 +96,8 @@ def reproduce(
         (folder / "checkpoints").mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"Cannot make the folder {str(folder)!r}: {error.strerror}.") from error
+    for name, suffix in product(FIGURES, (".png", ".csv")):
+        require_writable(folder / f"{name}{suffix}")
     with ExitStack() as stack:
         stack.enter_context(showing_progress(progress))
         if cluster is not None:
@@ -104,12 +111,13 @@ def reproduce(
         )
     both = ["dml", DEFAULTS]
     designed = [*both, "switchback-ht", "washout"]
+    stems = [folder / name for name in FIGURES]
     return [
-        *_estimates(folder / "1-direct-estimates", "direct", direct, [*both, *NAIVE[:3]]),
-        *_coverage(folder / "2-direct-coverage", "direct", direct),
-        *_estimates(folder / "3-switchback-vs-naive", "switchback", switchback, [*both, *NAIVE]),
-        *_estimates(folder / "4-switchback-vs-ht", "switchback", switchback, designed),
-        *_coverage(folder / "5-switchback-coverage", "switchback", switchback),
+        *_estimates(stems[0], "direct", direct, [*both, *NAIVE[:3]]),
+        *_coverage(stems[1], "direct", direct),
+        *_estimates(stems[2], "switchback", switchback, [*both, *NAIVE]),
+        *_estimates(stems[3], "switchback", switchback, designed),
+        *_coverage(stems[4], "switchback", switchback),
     ]
 
 

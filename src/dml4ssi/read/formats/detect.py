@@ -34,7 +34,7 @@ def blaming(name: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{name!r}: {error}") from error.__cause__
+        raise type(error)(f"{name!r}: {error}") from error.__cause__
     except (
         OSError,
         EOFError,
