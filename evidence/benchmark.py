@@ -1,7 +1,7 @@
 """Time, memory and accuracy beside the peers: `python -m evidence.benchmark [SECTION ...]`.
 
 Each measurement runs in a fresh process, after its imports. Sections: doubleml, cupac, scaling,
-startup, cluster. The tables go to docs/performance.md.
+guard, startup, cluster. The tables go to docs/performance.md.
 """
 
 import subprocess
@@ -19,7 +19,7 @@ import polars as pl
 import psutil
 
 import dml4ssi as ssi
-from dml4ssi.log.order import scramble
+from dml4ssi.log.hashing import scramble
 from evidence import peers, worlds
 from evidence.tables import markdown, publish, run_sections
 
@@ -141,6 +141,31 @@ def scaling():
     publish(PAGE, "scaling", markdown(header, rows))
 
 
+def _expected_and_used(effect, path, arguments):
+    """From a cold start, since the libraries that load on first use count too."""
+    from dml4ssi.read import limits
+
+    function, process, seen = getattr(ssi, effect), psutil.Process(), []
+    limits.require_memory = lambda _, needed, __: seen.append((needed, process.memory_info().rss))
+    peak = watched(partial(function, path, **arguments), [process])[2]
+    return seen[0][0] / 1e6, (peak - seen[0][1]) / 1e6
+
+
+def guard():
+    """What the memory guard expects, beside what runs take."""
+    fleet, rows = ssi.world("fleet"), []
+    cases = [("direct_effect", PAPER, 10**6), ("direct_effect", PAPER, 3 * 10**6)]
+    cases += [("global_effect", ORDERS, 10**6), ("global_effect", ORDERS, 3 * 10**6)]
+    cases += [("long_run_effect", fleet, 10**5), ("long_run_effect", fleet, 10**6)]
+    with tempfile.TemporaryDirectory() as folder:
+        for (effect, world, n), form in zip(cases, ["csv", "parquet"] * 3, strict=True):
+            getattr(world.simulate(n), f"write_{form}")(path := Path(folder) / "log")
+            with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
+                sizes = pool.submit(_expected_and_used, effect, path, world.arguments).result()
+            rows.append([f"`{effect}`", f"{n:,}", form, *(f"{size:,.0f}" for size in sizes)])
+    publish(PAGE, "guard", markdown(["analysis", "rows", "file", "expected MB", "used MB"], rows))
+
+
 def startup():
     commands = {
         "`dml4ssi --help`": [Path(sys.executable).with_name("dml4ssi"), "--help"],
@@ -213,4 +238,4 @@ def cluster(files=30):
 
 
 if __name__ == "__main__":
-    run_sections(doubleml, cupac, scaling, startup, cluster)
+    run_sections(doubleml, cupac, scaling, guard, startup, cluster)

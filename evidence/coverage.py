@@ -3,7 +3,7 @@
 Finished trials are kept in build/evidence. Delete that folder after a change to the estimators.
 """
 
-from evidence import checks, direct, long_run, metrics, switchbacks, users
+from evidence import checks, direct, long_run, metrics, switchbacks, untidy, users
 from evidence.tables import run_sections
 
 if __name__ == "__main__":
@@ -30,5 +30,7 @@ if __name__ == "__main__":
         metrics.quantiles,
         metrics.totals,
         metrics.weighted,
+        untidy.faulty,
+        untidy.repeats,
         checks.checks,
     )

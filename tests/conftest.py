@@ -1,9 +1,12 @@
 import os
+import shlex
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+
+from dml4ssi.cli.main import main
 
 # Test processes run side by side, and must not fight over cores.
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
@@ -42,3 +45,17 @@ def rides():
     at = pd.Timestamp("2026-03-01") + pd.to_timedelta(np.arange(n) * 7, unit="min")
     columns = {"at": at, "km": km, "zone": zone, "drivers": drivers, "chance": chance}
     return pd.DataFrame({**columns, "discount": discount, "fare": fare})
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch, rides):
+    """The command, in a folder that holds rides.csv. It gives the status, output and errors."""
+    monkeypatch.chdir(tmp_path)
+    rides.to_csv("rides.csv", index=False)
+
+    def run(line):
+        with pytest.raises(SystemExit) as stop:
+            main(shlex.split(line))
+        return stop.value.code, *capsys.readouterr()
+
+    return run

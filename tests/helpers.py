@@ -84,3 +84,25 @@ def write(log, folder, files):
     for i, rows in enumerate(np.array_split(np.arange(log.height), files)):
         log[rows].write_parquet(folder / f"part-{i}.parquet")
     return folder
+
+
+HOURLY = {**YD, "time": "at", "design": ssi.Switchback("1h"), "carryover": "10m"}
+
+
+def hourly_log(days=4, rate=12, start="2026-02-16", seed=0):
+    """Orders at whole seconds, with a daily cycle, in hourly blocks. The effect is −1."""
+    rng, hours = np.random.default_rng(seed), days * 24
+    hour = np.repeat(
+        np.arange(hours), rng.poisson(rate * (1.2 + np.sin(np.arange(hours) / 3.82)) / 1.2) + 1
+    )
+    second = np.unique(hour * 3600 + rng.integers(3600, size=len(hour)))
+    d = rng.integers(2, size=hours)[second // 3600]
+    y = 20 + np.sin(second / 13_751) - d + rng.normal(size=len(d))
+    at = pd.Timestamp(start).as_unit("s") + pd.to_timedelta(second, unit="s")
+    return pd.DataFrame({"at": at.as_unit("us"), "d": d, "y": y.round(2)})
+
+
+def same_answer(found, expected):
+    return np.allclose(
+        [found.estimate, found.std_error], [expected.estimate, expected.std_error], 1e-6
+    )

@@ -2,11 +2,8 @@
 
 import json
 import re
-import shlex
-import signal
 import subprocess
 import sys
-import time
 from dataclasses import fields
 from pathlib import Path
 
@@ -15,23 +12,11 @@ from helpers import RIDES, YD, switchback_log
 
 import dml4ssi as ssi
 from dml4ssi.analysis.settings import Options
-from dml4ssi.cli.main import COMMANDS, main
+from dml4ssi.cli.main import COMMANDS
+from dml4ssi.simulate import flights
 
 DIRECT = "direct rides.csv --outcome fare --treatment discount --state drivers --covariates km,zone"
 ROOT = Path(__file__).parents[1]
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch, rides):
-    monkeypatch.chdir(tmp_path)
-    rides.to_csv("rides.csv", index=False)
-
-    def run(line):
-        with pytest.raises(SystemExit) as stop:
-            main(shlex.split(line))
-        return stop.value.code, *capsys.readouterr()
-
-    return run
 
 
 def test_json_is_the_result_and_warnings_go_to_standard_error(run, rides):
@@ -93,25 +78,12 @@ def test_help_imports_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
-def test_ctrl_c_stops_cleanly(tmp_path):
-    path = tmp_path / "study.jsonl"
-    command = [sys.executable, "-m", "dml4ssi", "study", "paper-switchback", "--trials", "100000"]
-    with subprocess.Popen(
-        [*command, "--checkpoint", path],
-        stderr=subprocess.PIPE,
-        text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
-    ) as study:
-        while study.poll() is None and not (path.exists() and path.read_text().count("\n") > 4):
-            time.sleep(0.05)
-        study.send_signal(signal.SIGINT)
-        assert "Traceback" not in study.communicate()[1]
-    assert study.returncode == 130
-
-
-def test_the_demo_finds_the_planted_effect(run):
-    line = next(line for line in run("demo")[1].splitlines() if line.startswith("dml4ssi"))
-    assert float(line.split()[1]) == pytest.approx(-3, abs=0.6)
+def test_the_demo_finds_the_planted_effect(run, monkeypatch):
+    weeks = flights.departures().sort("at").head(20_000)  # the whole year takes over a minute
+    monkeypatch.setattr(flights, "departures", lambda: weeks)
+    lines = {line.split()[0]: line.split() for line in run("demo")[1].splitlines() if line}
+    (low, high), naive = map(float, lines["dml4ssi"][-3::2]), float(lines["Difference"][-3])
+    assert low < flights.PLANTED < high < naive
 
 
 @pytest.mark.parametrize(

@@ -1,12 +1,16 @@
 """The Dask path, on a real scheduler and worker processes on loopback."""
 
+import datetime as dt
 import os
 import socket
 
+import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
-from helpers import marketplace, switchback_log, write
+from helpers import HOURLY, YD, hourly_log, marketplace, switchback_log, write
 from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.linear_model import LinearRegression
 
 import dml4ssi as ssi
 from evidence import designs
@@ -97,11 +101,60 @@ def test_a_killed_worker_changes_nothing(client, tmp_path):
 def test_bad_input_names_its_file(client, tmp_path):
     log, arguments = marketplace()
     log[log.height - 1, "minutes"] = None
-    with pytest.raises(ssi.InputError, match=r"part-2.*'minutes' is missing"):
+    with pytest.raises(ssi.InputError, match=r"'minutes' is missing.*part-2"):
         ssi.global_effect(write(log, tmp_path, 3), **arguments, cluster=client)
     remote = ssi.global_effect(tmp_path, **arguments, cluster=client, drop_missing=True)
     assert_same(remote, ssi.global_effect(log, **arguments, drop_missing=True))
-    assert "Dropped 1 rows" in " ".join(remote.warnings)
+    assert "Dropped 1 row " in " ".join(remote.warnings)
+
+
+def both_ways(client, folder, function=ssi.direct_effect, **options):
+    options = {**YD, "outcome_learner": LinearRegression(), **options}
+    remote, local = function(folder, **options, cluster=client), function(folder, **options)
+    assert_same(remote, local)
+    assert (remote.notes, remote.warnings) == (local.notes, local.warnings)
+    return " ".join(remote.notes + remote.warnings)
+
+
+def test_an_untidy_folder_gives_one_answer_with_the_same_notes(client, tmp_path):
+    log = pl.from_pandas(hourly_log(6, start="2026-02-09")).with_columns(
+        arm=pl.col("d").replace_strict({0: "old", 1: "new"}),
+        zone=pl.when(pl.int_range(pl.len()) < 300).then(pl.lit("7")).otherwise(pl.lit("west")),
+        at=pl.col("at").dt.to_string("%d/%m/%Y %T"),  # which only the last days settle
+    )
+    log[400, "at"], log[500, "arm"] = "01/01/1970 00:00:00", ["old", "new"][1 - log[500, "d"]]
+    log[:300].write_csv(tmp_path / "part-1.csv", separator=";", decimal_comma=True)
+    log[300:900].write_ipc(tmp_path / "part-2.arrow")
+    log[900:1200].write_parquet(tmp_path / "part-3.parquet")
+    log[900:1200].write_ndjson(tmp_path / "part-3 copy.jsonl")
+    log[1200:1203].with_columns(at=None).write_parquet(tmp_path / "part-4.parquet")
+    log[:0].write_parquet(tmp_path / "part-5.parquet")
+    pl.concat([log[1203:], pl.DataFrame({"at": ["Total"]})], how="diagonal").write_excel(
+        tmp_path / "part-0.xlsx"
+    )
+    (tmp_path / "plot.png").touch()
+    options = {**HOURLY, "treatment": "arm", "treated": "new", "covariates": "zone"}
+    said = both_ways(client, tmp_path, ssi.global_effect, **options, drop_missing=True)
+    for words in ("Passed over", "1 stray time", "same rows", "total row", "Dropped 3", "differs"):
+        assert words in said
+
+
+def test_files_that_differ_in_type_zone_or_arms(client, tmp_path):
+    log = hourly_log().assign(d=lambda log: np.array(["a", "b", "c"])[log.index % 3])
+    log["at"] += pd.to_timedelta(300 * (log.index > 600), "D")
+    log["at"] = log["at"].dt.tz_localize(dt.timezone(dt.timedelta(hours=5.5)))
+    log[log["d"] != "b"].to_parquet(tmp_path / "1.parquet")
+    log[log["d"] == "b"].astype({"d": "category", "y": int}).to_parquet(tmp_path / "2.parquet")
+    options = {"time": "at", "treated": "b", "control": "a", "propensity": (1 / 3, 1 / 3)}
+    assert "a pause" in both_ways(client, tmp_path, **options, metric="total")
+
+
+def test_markets_one_after_another_with_no_time(client, tmp_path):
+    for city, rows in (("a", 300), ("b", 500)):
+        (tmp_path / f"city={city}").mkdir()
+        write(pl.from_pandas(switchback_log(rows, seed=rows)), tmp_path / f"city={city}", 2)
+    options = {"design": ssi.Switchback(10), "carryover": 2, "market": "city"}
+    assert "side by side" in both_ways(client, tmp_path, ssi.global_effect, **options)
 
 
 def test_studies_and_plans_give_the_same_numbers_on_a_cluster(client):

@@ -307,6 +307,15 @@ def test_keywords_of_missing_values(effect):
     assert "Dropped 2 rows" in " ".join(effect(log, drop_missing=True).warnings)
 
 
+@tries("time_unit")
+def test_keywords_of_times(effect):
+    log = effect.log()
+    minutes = (log["at"] - pd.Timestamp(0)) / pd.Timedelta("1min")
+    apart = log.assign(day=log["at"].dt.date, clock=log["at"].dt.time)
+    assert_same(effect(apart, time=["day", "clock"]), plain(effect))
+    assert_same(effect(log.assign(at=minutes), time_unit="m"), plain(effect))
+
+
 @tries("encoding separator decimal date_order time_zone sheet")
 def test_keywords_of_files(effect, tmp_path):
     how = {"sep": "!", "decimal": ",", "encoding": "utf-16-be", "date_format": "%d/%m/%Y %H:%M"}

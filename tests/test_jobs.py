@@ -130,7 +130,7 @@ def test_an_end_that_a_clock_change_loses_is_not_taken_for_no_job():
     options = {**FLEET, "propensity": 0.5, "time_zone": "Europe/Paris"}
     with pytest.raises(ssi.InputError, match=r"'dropped_off' is missing .* first in row 10"):
         ssi.long_run_effect(log, **options)
-    assert "Dropped 1 rows" in repr(ssi.long_run_effect(log, **options, drop_missing=True))
+    assert "Dropped 1 row " in repr(ssi.long_run_effect(log, **options, drop_missing=True))
 
 
 def test_a_small_fold_that_is_full_still_needs_both_arms():

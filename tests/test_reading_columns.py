@@ -300,9 +300,9 @@ def test_unclear_times_are_refused(values, message):
 )
 def test_epoch_nanoseconds_stay_exact(values, expected, dtype):
     found = times(column(values), "x")
-    assert not found.is_clock
-    assert found.values.dtype == dtype
-    assert found.values.tolist() == [1773133680000000000 + n if n else 0 for n in expected]
+    assert found.values[0] == 1773133680000000
+    assert found.finer.dtype == dtype
+    assert found.finer.tolist() == [1773133680000000000 + n if n else 0 for n in expected]
 
 
 def test_plain_numbers_are_whole_when_they_can_be():

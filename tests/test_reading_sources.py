@@ -15,6 +15,7 @@ import pyarrow as pa
 import pytest
 import xlsxwriter
 
+from dml4ssi import memory
 from dml4ssi.errors import InputError
 from dml4ssi.read import limits
 from dml4ssi.read.files import find_files
@@ -304,8 +305,8 @@ def test_limits(method, write, monkeypatch):
     path = write(saved(method, pl.DataFrame({"a": range(5000)})))
     with refused("limit is 2,000"):
         load_table(path, [f"c{i}" for i in range(limits.MAX_COLUMNS + 1)])
-    monkeypatch.setattr(limits, "available_memory", lambda: 20_000)
-    with refused("memory", "cluster= (--cluster)"):
+    monkeypatch.setattr(memory, "_bounds", lambda: [(20_000, "the machine")])
+    with refused("5,00", "memory", "fewer"):
         load_table(path, ["a"])
 
 

@@ -176,7 +176,7 @@ def test_alternation_is_a_design_of_its_own():
         ({}, ssi.Switchback(10), 500, "spans over 20 blocks"),
         ({}, ssi.Switchback(10), -1, "carryover must be"),
         ({}, ssi.Switchback(10), "20m", "both be counted in rows"),
-        ({}, ssi.Switchback("1h"), "20m", "needs time="),
+        ({}, ssi.Switchback("1h"), "20m", "has to name a column of dates"),
         ({}, "switchback", 2, "design must be"),
     ],
 )

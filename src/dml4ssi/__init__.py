@@ -11,6 +11,7 @@ from dml4ssi import _moved as _moved
 from dml4ssi._version import __version__
 from dml4ssi.effects import EFFECTS as _EFFECTS
 from dml4ssi.errors import InputError
+from dml4ssi.memory import save_addresses as _save_addresses
 
 if TYPE_CHECKING:
     from dml4ssi.design.switchback import Alternating as Alternating
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
     from dml4ssi.simulate.runner import run_study as run_study
     from dml4ssi.simulate.worlds import World as World
     from dml4ssi.simulate.worlds import world as world
+
+_save_addresses()
 
 _NAMES = {
     "design.switchback": "Alternating Switchback",

@@ -29,6 +29,7 @@ from dml4ssi.inference.result import (
 from dml4ssi.inference.segments import segment_effects
 from dml4ssi.inference.variance import StandardError
 from dml4ssi.learn.sample import MISSING_VALUE
+from dml4ssi.log import Log
 
 
 class ByArm(list[Result]):
@@ -102,6 +103,8 @@ def _left_out(spec: Specification) -> dict[str, int]:
     counts = dict(spec.timeline.left_out)
     if stray := min(spec.data.strays, counts.get(MISSING_VALUE, 0)):
         counts |= {MISSING_VALUE: counts[MISSING_VALUE] - stray, strays.REASON: stray}
+    if isinstance(head := spec.data.head, Log) and head.unplaced:
+        counts[MISSING_VALUE] = counts.get(MISSING_VALUE, 0) + head.unplaced
     return {why: count for why, count in counts.items() if count}
 
 

@@ -24,6 +24,7 @@ from dml4ssi.log.jobs import with_jobs
 from dml4ssi.log.labels import Vocabulary
 from dml4ssi.log.ranges import in_ranges, range_edges
 from dml4ssi.log.roles import names
+from dml4ssi.read.options import NEEDS_CLOCK
 from dml4ssi.read.table import Source, Table, load_table
 
 U = TypeVar("U", bound=Units, covariant=True)
@@ -51,7 +52,9 @@ def changed(
         head = only(parts)
     else:
         first = parts.first(lambda log: log.head)
-        head = replace(first, missing=data.head.missing, others=data.head.others)
+        head = replace(
+            first, missing=data.head.missing, others=data.head.others, warnings=data.head.warnings
+        )
     notes, warnings = (*data.notes, *notes), [*data.warnings, *warnings]
     return replace(data, parts=parts, head=head, notes=notes, warnings=warnings)
 
@@ -148,12 +151,9 @@ def _with_elapsed(data: Dataset[Log], request: Request) -> Dataset[Log]:
     metric = request.metric
     assert isinstance(metric, Total)
     if data.head.time is None:
-        raise InputError(
-            f'metric="{metric.name}" is for each unit of time, so time (--time) has to name a '
-            "column of dates and times."
-        )
+        raise InputError(f'metric="{metric.name}" is for each unit of time, so {NEEDS_CLOCK}')
     per = parse_span("per", metric.per)
-    parts, length = with_elapsed(data.parts, per.size)
+    parts, length = with_elapsed(data.parts, data.head.pauses, per.size)
     note = f"The total is over all markets and the log's whole length, {length:,.1f} times {per}."
     return changed(data, parts, [note])
 
@@ -172,5 +172,5 @@ def read_log(source: Source, roles: Roles, request: Request, like: Vocabulary | 
     if isinstance(source, Log):  # a planner's replay, which is read once for all its trials
         return replace(source, roles=roles)
     if not isinstance(source, Table):
-        source = load_table(source, roles.columns, request.settings.reading)
+        source = load_table(source, roles.columns, request.settings.reading, work=request.work)
     return build_log(source, roles, request.settings.drop_missing, request.keep_tie_order, like)

@@ -12,6 +12,7 @@ from dml4ssi.analysis.settings import Settings
 from dml4ssi.inference.metrics import Metric, Total
 from dml4ssi.log import Roles
 from dml4ssi.log.jobs import IN_PROGRESS
+from dml4ssi.read.limits import Work
 from dml4ssi.read.table import Source, Table
 
 
@@ -29,6 +30,7 @@ class Request:
     chances: tuple[float | str, ...] = ()  # of the arms, as far as the caller stated them
     arm: int = 0  # which of several treated arms this is
     table: Table | None = None  # the log, if it has been read already
+    work: Work = field(default_factory=Work)  # the memory that the analysis takes
 
     @property
     def metric(self) -> Metric:

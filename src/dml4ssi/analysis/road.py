@@ -93,7 +93,9 @@ def _each_arm(request: Request) -> Iterator[Request]:
     """A request for each treated arm. They share one reading of the table."""
     settings, table = request.settings, None
     if settings.cluster is None:
-        table = load_table(request.log, all_roles(request).columns, settings.reading)
+        table = load_table(
+            request.log, all_roles(request).columns, settings.reading, work=request.work
+        )
     for place, arm in enumerate(settings.arms):
         roles, own = replace(request.roles, treated=arm), replace(settings, treated=arm)
         yield replace(request, roles=roles, settings=own, arm=place, table=table)

@@ -14,16 +14,17 @@ from dml4ssi.inference.two_way import TwoWay
 from dml4ssi.inference.variance import METHODS, Method, Variance
 from dml4ssi.learn.folds import Folds, choose_folds
 from dml4ssi.learn.supplied import require_learner
-from dml4ssi.log import Names, Roles
-from dml4ssi.log.roles import names
+from dml4ssi.log import Names, Roles, Several
+from dml4ssi.log.roles import moment, names
+from dml4ssi.read.options import TimeUnit
 from dml4ssi.read.table import Reading, Source
 
 
 class FurtherOptions(TypedDict, total=False):
     """The shared keywords that no effect's signature spells out."""
 
-    time: str | None
-    end: str | None
+    time: Several | None
+    end: Several | None
     market: str | None
     treated: object
     control: object
@@ -49,6 +50,7 @@ class FurtherOptions(TypedDict, total=False):
     date_order: Literal["dmy", "mdy", "ymd"] | None
     time_zone: str | None
     sheet: str | None
+    time_unit: TimeUnit | None
 
 
 class Options(FurtherOptions, total=False):
@@ -63,8 +65,8 @@ class Options(FurtherOptions, total=False):
 class Settings(Reading):
     """Options, checked and with their defaults."""
 
-    time: str | None = None
-    end: str | None = None
+    time: Several | None = None
+    end: Several | None = None
     market: str | None = None
     treated: object = None
     control: object = None
@@ -165,7 +167,8 @@ class Settings(Reading):
             raise InputError("outcome names no column. Name at least one.")
         if treatment is not None and bool(outcomes) == (self.metric == "count"):
             raise InputError('Name an outcome, unless metric="count", which counts rows instead.')
-        shared = "time", "end", "market", "segment", "unit", "weights", "treated", "control"
+        more |= {name: moment(name, getattr(self, name)) for name in ("time", "end")}
+        shared = "market", "segment", "unit", "weights", "treated", "control"
         more |= {name: getattr(self, name) for name in shared}
         # No model is trained on a unit that it scores, so the unit's name could teach it nothing.
         traits = tuple(name for name in names("covariates", covariates) if name != self.unit)

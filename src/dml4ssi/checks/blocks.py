@@ -73,7 +73,7 @@ def daily_cycle(experiment: Experiment) -> list[Check]:
 def unknown_time(experiment: Experiment) -> list[str]:
     """For totals: a block without rows is a zero, but of which arm?"""
     blocks = experiment.blocks
-    length = blocks.end - blocks.start
+    length = (blocks.end - blocks.start) * ~blocks.paused
     share = length[blocks.arm == UNKNOWN].sum() / length.sum()
     warning = (
         f"{share:.0%} of the time lies in blocks whose arm is unknown, and is left out. The totals "

@@ -1,7 +1,8 @@
-"""Warnings about the log's columns: rows that were dropped, and identifiers among covariates."""
+"""Warnings about the log's columns: rows dropped or repeated, and identifiers among covariates."""
 
 import numpy as np
 
+from dml4ssi.errors import counted
 from dml4ssi.log import Log, Units
 
 FEWEST_STEPS = 50  # between distinct whole numbers, before they look like a counter
@@ -11,14 +12,15 @@ MOST_SPARSE = 1.5  # a counter's range, in rows of the log
 def column_warnings(log: Log, used: Units, rows: int) -> list[str]:
     """`log` is as it was read, and `used` is what the models see of it. Either may be a part."""
     found = [
-        f"Dropped {count:,} rows in which {name!r} is missing or infinite. If the treatment "
-        "affects which rows are missing, the estimate is biased."
+        f"Dropped {counted(count, 'row')} in which {name!r} is missing or infinite. If the "
+        "treatment affects which rows are missing, the estimate is biased."
         for name, count in log.missing.items()
     ] + [
         f"Covariate {name!r} looks like an identifier, with a different label in nearly every "
         "row, and was left out. If it names users who keep their arm, give it as unit (--unit)."
         for name in log.identifiers
     ]
+    found += log.warnings
     for name in used.features.numeric(used.roles.covariates):
         values = np.sort(used.features.columns[name][:: max(len(used) // 100_000, 1)])
         steps = np.diff(values)

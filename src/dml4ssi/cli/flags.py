@@ -2,10 +2,13 @@
 
 import csv
 import inspect
+import logging
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any
 
 import typer
+
+from dml4ssi.memory import require_addresses
 
 COLUMNS, DESIGN, METHOD, FILES, OUTPUT = "Columns", "Design", "Method", "Reading files", "Output"
 
@@ -17,7 +20,7 @@ _FLAGS: dict[str, tuple[Any, str, str]] = {
     "end": (str, COLUMNS, "When each row's session or job ended."),
     "exogenous": (list[str], COLUMNS, "Shared conditions that treatment cannot move: rain, say."),
     "covariates": (list[str], COLUMNS, "What describes a unit before its treatment."),
-    "time": (str, COLUMNS, "The order of arrival. By default, the file's order."),
+    "time": (str, COLUMNS, "When each row came: a column, or date,time. Default: file order."),
     "market": (str, COLUMNS, "Separate series, such as cities."),
     "unit": (str, COLUMNS, "The user or store, where one has several rows."),
     "weights": (str, COLUMNS, "How many rows each row stands for."),
@@ -82,6 +85,7 @@ _FLAGS: dict[str, tuple[Any, str, str]] = {
     "decimal": (str, FILES, "The decimal mark: . or ,"),
     "date_order": (str, FILES, "dmy, mdy or ymd, where dates are ambiguous."),
     "time_zone": (str, FILES, "The zone of times that have none, such as Europe/Paris."),
+    "time_unit": (str, FILES, "Of times that are numbers: s, ms, us, ns, m, h, d, excel or none."),
     "sheet": (str, FILES, "The workbook's sheet."),
     "out": (str, OUTPUT, "Where to write."),
     "report": (str, OUTPUT, "Write a self-contained HTML report here."),
@@ -115,6 +119,9 @@ def with_flags(run: Callable[..., None], required: str, optional: str) -> Callab
     """A command for Typer that passes `run` the flags that were given, and only those."""
 
     def command(**given: Any) -> None:
+        require_addresses()
+        if given.get("cluster"):  # Dask logs tracebacks for the faults that get one line from us
+            logging.disable()
         run(**_keywords(given))
 
     parameters = [_parameter(name, True) for name in required.split()]

@@ -1,5 +1,6 @@
 """The `dml4ssi` command."""
 
+import errno
 import io
 import sys
 from collections.abc import Callable
@@ -19,7 +20,7 @@ from dml4ssi.report.labels import printable
 
 _LOG = "covariates time market drop_missing seed"
 _ARMS = "treated control"
-_FILES = "encoding separator decimal date_order time_zone sheet"
+_FILES = "encoding separator decimal date_order time_zone time_unit sheet"
 _INTERVAL = "folds gap variance lags batch_exponent level"
 _METRIC = "metric per denominator quantile cap"
 _EFFECT = f"outcome state end {_LOG} {_ARMS} {_METRIC} estimator {_INTERVAL} {_FILES} json report"
@@ -78,6 +79,11 @@ def _root(
     """Treatment effects with honest intervals, when units interact through a shared state."""
 
 
+def _fail(message: str) -> None:
+    print(f"Error: {printable(message)}", file=sys.stderr)
+    sys.exit(2)
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. Bad input exits with 2, and Ctrl-C with 130, both without a traceback."""
     for stream in (sys.stdout, sys.stderr):
@@ -87,7 +93,13 @@ def main(arguments: list[str] | None = None) -> None:
         with showing_progress():
             app(arguments, prog_name="dml4ssi")
     except InputError as error:
-        print(f"Error: {printable(str(error))}", file=sys.stderr)
-        sys.exit(2)
+        _fail(str(error))
+    except MemoryError:
+        _fail("The memory ran out. Use fewer rows or columns, or a larger machine or limit.")
+    except OSError as error:
+        if error.errno != errno.ENOSPC:
+            raise
+        sys.stdout = io.StringIO()  # or it would fail again on the way out
+        _fail("There is no space left for the output. Free some, or write elsewhere.")
     except KeyboardInterrupt:
         sys.exit(130)

@@ -1,132 +1,189 @@
-"""Pieces of Parquet files, and what a worker reports of each before any analysis."""
+"""Pieces of a log's files, and how each is read so that it agrees with the whole.
+
+What a column leaves open, such as the order of its dates, a piece could settle wrongly or not at
+all. So every piece first sends a sample, and those are read together as one table.
+"""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from dml4ssi.arrays import Floats, Ints
+from dml4ssi.cluster.remote import Remote
 from dml4ssi.errors import InputError
-from dml4ssi.log import Log, Roles
-from dml4ssi.log.build import build_log, read_weights
-from dml4ssi.log.labels import Vocabulary, distinct_labels, is_identifier, is_measure
-from dml4ssi.log.weights import weight_totals
-from dml4ssi.read.files import File, find_files, is_path, partition_values
-from dml4ssi.read.formats.columnar import AS_NAMED, count_rows
-from dml4ssi.read.formats.detect import blaming
-from dml4ssi.read.limits import MAX_CATEGORIES, MAX_SEGMENTS
+from dml4ssi.log import Roles
+from dml4ssi.log.extent import Intervals
+from dml4ssi.log.features import encode
+from dml4ssi.log.footers import totals_note, without_totals
+from dml4ssi.log.order import rank_in_market
+from dml4ssi.read.files import File, find_files, is_path
+from dml4ssi.read.formats.columnar import count_rows, is_parquet
+from dml4ssi.read.formats.detect import blaming, read_file
+from dml4ssi.read.limits import MAX_CATEGORIES, piece_rows, require_columns
+from dml4ssi.read.names import Wanted
+from dml4ssi.read.options import Part
 from dml4ssi.read.parse import columns
-from dml4ssi.read.table import Reading, Source, Table, load_table
+from dml4ssi.read.parse.text import as_labels
+from dml4ssi.read.table import Origin, Reading, Source, Table, one_table, require_room
 
-TIME_SAMPLES = 200
+SAMPLED_ROWS, MOST_SAMPLED = 200, 200_000  # of each chunk, and of them all
 
 
 @dataclass(frozen=True)
 class Chunk:
+    """Some rows of a Parquet file, or the whole of any file."""
+
+    name: str
     path: Path
-    offset: int  # in its file
-    rows: int
-    before: int  # rows in all earlier chunks
-
-    def read(self, names: Sequence[str], reading: Reading) -> Table:
-        with blaming(str(self.path)):
-            scan = pl.scan_parquet(self.path, **AS_NAMED)
-            stored, folders = scan.collect_schema().names(), partition_values(self.path)
-            added = {k: pl.lit(v, pl.String) for k, v in folders.items() if k not in stored}
-            rows = scan.slice(self.offset, self.rows).with_columns(**added)
-            return load_table(rows, names, reading)
-
-    def clock(self, table: Table, time: str | None) -> tuple[Ints | Floats, Ints]:
-        """The times that are present, and their rows. Without times, the rows' order serves."""
-        if time is None:
-            return np.arange(self.before, self.before + self.rows), np.arange(self.rows)
-        times = columns.times(table, time)
-        return times.values[~times.missing], np.flatnonzero(~times.missing)
-
-
-def list_chunks(source: Source, most: int) -> list[Chunk]:
-    if not is_path(source):
-        raise InputError("On a cluster, the log must be Parquet files that every worker can read.")
-    chunks: list[Chunk] = []
-    before = 0
-    for path in find_files(source)[0]:
-        file = File(str(path), path)
-        with blaming(file.name):
-            if file.head(4) != b"PAR1":
-                raise InputError("A cluster reads Parquet only. Convert it, or leave cluster out.")
-            rows = count_rows(file)
-        for offset in range(0, rows, most):
-            chunks.append(Chunk(path.absolute(), offset, min(most, rows - offset), before + offset))
-        before += rows
-    if not chunks:
-        raise InputError("The log has no rows. Check the files.")
-    return chunks
+    within: range | None = None
+    rows: int = 0
+    before: int = 0  # rows in all earlier chunks
+    # For markets that are listed one after another with no time: their earlier rows, and all.
+    listed: Mapping[str, tuple[int, int]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
-class Inventory:
-    """A chunk's labels, missing values and range of times."""
+class Reader:
+    roles: Roles
+    drop_missing: bool
+    like: Table  # no rows, but all that the whole has settled
+    categories: tuple[str, ...] = ()
 
-    head: Log  # one row
-    times: Ints | Floats  # evenly spaced in rank, from the first to the last
-    timeless: int
+    def part(self, chunk: Chunk) -> Part:
+        with blaming(chunk.name):
+            wanted = Wanted(tuple(self.roles.columns))
+            return read_file(File(chunk.name, chunk.path), wanted, self.like.reading, chunk.within)
+
+    def table(self, chunk: Chunk, part: Part | None = None) -> Table:
+        part = part or self.part(chunk)
+        first = chunk.within.start if chunk.within else 0
+        origin = Origin(chunk.name, part.frame.height, part.lines, first)
+        table = replace(self.like, frame=part.frame, origins=(origin,), before=chunk.before)
+        if chunk.within is None:
+            table = without_totals(table, self.roles, self.drop_missing)[0]
+        labelled = (as_labels(table.column(name)).cast(pl.Categorical) for name in self.categories)
+        return replace(table, frame=table.frame.with_columns(labelled))
+
+    def clock(self, chunk: Chunk, table: Table, strays: Intervals) -> tuple[Ints | Floats, Ints]:
+        """The times that count, and their rows. Without times, the rows' order serves."""
+        rows = np.arange(chunk.rows)
+        if self.roles.time is not None:
+            times = columns.times(table, self.roles.time)
+            rows = rows[~times.missing & ~strays.hold(times.values)]
+            return times.values[rows], rows
+        if not chunk.listed:
+            return rows + chunk.before, rows
+        market = encode(columns.labels(table, str(self.roles.market)), tuple(chunk.listed))
+        earlier, total = np.array([*chunk.listed.values()])[market].T
+        return (earlier + rank_in_market(market) + 0.5) / total, rows
+
+
+@dataclass(frozen=True)
+class _Glance:
+    sample: Part
+    rows: int
+    totals: int  # rows of them, which were dropped
     arms: pl.Series
-    labels: Mapping[str, tuple[pl.Series, int]]  # of each text feature, with its count of values
-    identifiers: frozenset[str]
-    weights: Floats
-    numeric_segment: bool
+    markets: pl.DataFrame  # without times: each run of one market's rows, up to a limit
 
 
-def take_inventory(roles: Roles, reading: Reading, drop_missing: bool, chunk: Chunk) -> Inventory:
-    try:
-        table = chunk.read(roles.columns, reading)
-        bare = replace(roles, state=(), covariates=(), exogenous=())
-        log = build_log(table, bare, drop_missing, stable=True)
-        numeric = roles.segment is not None and is_measure(table, roles.segment)
-        features = {name: columns.feature(table, name) for name in roles.features}
-    except InputError as error:
-        after = f", counting from its row {chunk.offset + 1:,}" if chunk.offset else ""
-        raise type(error)(f"In {str(chunk.path)!r}{after}: {error}") from error
-    times = np.sort(chunk.clock(table, roles.time)[0])
-    text = {name: column for name, column in features.items() if column.dtype == pl.String}
-    labels = {name: (column.unique().drop_nulls(), column.count()) for name, column in text.items()}
-    many = {name: (len(seen), count) for name, (seen, count) in labels.items()}
-    return Inventory(
-        log.head,
-        times[np.linspace(0, len(times) - 1, TIME_SAMPLES).astype(int)],
-        chunk.rows - len(times),
-        columns.labels(table, str(roles.treatment)).unique(),
-        {name: (seen.head(MAX_CATEGORIES + 1), count) for name, (seen, count) in labels.items()},
-        frozenset(name for name, n in many.items() if n[0] > MAX_CATEGORIES and is_identifier(*n)),
-        weight_totals(read_weights(table, roles.weights)[0] if roles.weights else np.zeros(0)),
-        numeric,
+def survey(
+    client: Any, source: Source, roles: Roles, reading: Reading, drop_missing: bool
+) -> tuple[list[Chunk], Reader, Table]:
+    """The chunks that have rows, their reader, and a table that has their notes and names rows."""
+    chunks, skipped = _list_chunks(source, len(roles.columns))
+    reader = Reader(roles, drop_missing, Table(pl.DataFrame(), reading))
+    size = max(min(SAMPLED_ROWS, MOST_SAMPLED // len(chunks)), 2)
+    seen = Remote(client, chunks).collect(partial(_glance, reader, size))
+    parts: dict[str, Part] = {}
+    heights = dict.fromkeys((chunk.name for chunk in chunks), 0)
+    for chunk, one in zip(chunks, seen, strict=True):
+        earlier = [parts[chunk.name].frame] if chunk.name in parts else []
+        parts[chunk.name] = replace(one.sample, frame=pl.concat([*earlier, one.sample.frame]))
+        heights[chunk.name] += one.rows
+    sample = one_table(parts, skipped, Wanted(tuple(roles.columns)), reading)
+    arms = tuple(pl.concat([one.arms for one in seen]).unique(maintain_order=True).drop_nulls())
+    shown, notes = _time_options(sample, roles)
+    like = Table(pl.DataFrame(), replace(reading, **shown), (), (), sample.decimal_hint, arms)
+    reader = replace(reader, like=like, categories=_categories(sample, roles))
+    starts = np.cumsum([0, *(one.rows for one in seen)]).tolist()
+    placed = [
+        replace(chunk, rows=one.rows, before=before, listed=listed)
+        for chunk, one, before, listed in zip(chunks, seen, starts, _listed(seen), strict=False)
+    ]
+    notes = (*sample.notes, *totals_note(sum(one.totals for one in seen)), *notes)
+    origins = tuple(Origin(name, height, None) for name, height in heights.items())
+    return (
+        [chunk for chunk in placed if chunk.rows],
+        reader,
+        replace(like, notes=notes, origins=origins),
     )
 
 
-def join_vocabulary(found: Sequence[Inventory], roles: Roles) -> Vocabulary:
-    """The labels of the whole log, by the rules that hold for a log in memory."""
-    arms = pl.DataFrame({str(roles.treatment): pl.concat([one.arms for one in found]).unique()})
-    columns.arms(Table(arms), str(roles.treatment), roles.treated, roles.control)
-    if len({(one.head.time is None, one.head.offset is None) for one in found}) > 1:
-        raise InputError(f"Column {roles.time!r} is not the same kind of time in every file.")
-    levels, identifiers = {}, []
-    for name in dict.fromkeys(name for one in found for name in one.labels):
-        pieces, counts = zip(*(f.labels[name] for f in found if name in f.labels), strict=True)
-        labels = pl.concat(pieces).unique()
-        flagged = any(name in one.identifiers for one in found)
-        if name in roles.covariates and (flagged or is_identifier(len(labels), sum(counts))):
-            identifiers.append(name)
-        else:
-            levels[name] = distinct_labels(labels, name, MAX_CATEGORIES)
-    markets = pl.Series([label for one in found for label in one.head.markets], dtype=pl.String)
-    segments = pl.Series([label for one in found for label in one.head.segments], dtype=pl.String)
-    places = distinct_labels(markets, str(roles.market), MAX_CATEGORIES)
-    many = segments.n_unique() > MAX_SEGMENTS or any(one.head.measure is not None for one in found)
-    ranged = many and all(one.numeric_segment for one in found)
-    if many and not ranged and segments.n_unique() <= MAX_SEGMENTS:
-        raise InputError(f"Column {roles.segment!r} holds numbers in one file and text in another.")
-    groups = () if ranged else distinct_labels(segments, str(roles.segment), MAX_SEGMENTS)
-    weights = np.sum([one.weights for one in found], axis=0)
-    return Vocabulary(levels, places, groups, tuple(identifiers), ranged, weights)
+def _list_chunks(source: Source, columns: int) -> tuple[list[Chunk], list[Path]]:
+    require_columns(columns)
+    paths, skipped = find_files(source) if is_path(source) else ([], [])
+    if not paths or not all(path.is_file() for path in paths):
+        raise InputError(
+            "On a cluster, the log must be files that every worker can read. Write it to Parquet, "
+            "or leave cluster out."
+        )
+    chunks, most = [], piece_rows(columns)
+    for path in paths:
+        file = File(str(path), path)
+        with blaming(file.name):
+            rows = range(count_rows(file) if is_parquet(file) else 0)
+        pieces = [rows[at : at + most] for at in rows[::most]] if len(rows) > most else [None]
+        chunks += [Chunk(file.name, path.absolute(), piece) for piece in pieces]
+    return chunks, skipped
+
+
+def _glance(reader: Reader, size: int, chunk: Chunk) -> _Glance:
+    roles = reader.roles
+    if chunk.within is None:
+        require_room([File(chunk.name, chunk.path)], len(roles.columns))
+    part = reader.part(chunk)
+    table = reader.table(chunk, part)
+    rows, markets = table.frame.height, pl.DataFrame()
+    if roles.market is not None and roles.time is None:
+        markets = columns.labels(table, roles.market).rle().struct.unnest().head(MAX_CATEGORIES + 1)
+    sample = replace(part, frame=table.frame.gather_every(rows // size + 1), lines=None)
+    arms = columns.labels(table, str(roles.treatment)).unique(maintain_order=True)
+    return _Glance(sample, rows, part.frame.height - rows, arms.head(MAX_CATEGORIES), markets)
+
+
+def _time_options(sample: Table, roles: Roles) -> tuple[Mapping[str, Any], tuple[str, ...]]:
+    """What the times show, and the notes on that. A fault is left for its own chunk to report."""
+    with suppress(InputError):
+        if roles.time is not None:
+            times = columns.times(sample, roles.time)
+            return {name: value for name, value in times.shown.items() if value}, times.notes
+    return {}, ()
+
+
+def _categories(sample: Table, roles: Roles) -> tuple[str, ...]:
+    """The features that are categories, even if some file has only digits in them."""
+    found = []
+    for name in roles.features:
+        with suppress(InputError):
+            found += [name] * (columns.feature(sample, name).dtype == pl.String)
+    return tuple(found)
+
+
+def _listed(seen: Sequence[_Glance]) -> list[dict[str, tuple[int, int]]]:
+    """For each chunk, where its markets stand, if each market has one run of rows in the log."""
+    each = [one.markets.with_columns(chunk=k) for k, one in enumerate(seen) if one.markets.height]
+    runs = pl.concat(each or [pl.DataFrame()])
+    listed: list[dict[str, tuple[int, int]]] = [{} for _ in seen]
+    if runs.height and 1 < runs["value"].n_unique() == len(runs["value"].rle()):
+        size = pl.col("len").cast(pl.Int64)
+        earlier, total = (size.cum_sum() - size).over("value"), size.sum().over("value")
+        for chunk, label, *place in runs.select("chunk", "value", earlier, all=total).iter_rows():
+            listed[chunk][label] = (place[0], place[1])
+    return listed

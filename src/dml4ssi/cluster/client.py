@@ -2,16 +2,23 @@
 
 import logging
 import pickle
+import queue
+import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager, suppress
 from importlib.util import find_spec
 from typing import Any
 
 from dml4ssi.errors import InputError
+from dml4ssi.processes import shielded
 
 CONNECT_SECONDS = 5
-WORKER_SECONDS = 30
+WORKER_SECONDS = 30  # for a first worker to come
+LOST_SECONDS = 15  # for a worker or the scheduler to be back, once work is under way
+LOOK_SECONDS = 1.0
+SCHEDULER_GONE = "The Dask scheduler is gone, or has stopped answering. Restart it and run again."
 
 
 @contextmanager
@@ -24,9 +31,12 @@ def connect(cluster: Any) -> Iterator[Any]:
     with ExitStack() as stack:
         client = cluster
         if cluster == "local":
-            quiet = {"scheduler_kwargs": {"dashboard": False}, "silence_logs": logging.ERROR}
+            quiet = {"scheduler_kwargs": {"dashboard": False}, "silence_logs": logging.CRITICAL}
             loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-            cluster = stack.enter_context(LocalCluster(threads_per_worker=1, **loopback, **quiet))
+            with shielded():
+                cluster = stack.enter_context(
+                    LocalCluster(threads_per_worker=1, **loopback, **quiet)
+                )
         if not isinstance(cluster, Client):
             if not isinstance(cluster, str) and not hasattr(cluster, "scheduler_address"):
                 raise InputError(
@@ -39,15 +49,48 @@ def connect(cluster: Any) -> Iterator[Any]:
                     f"Cannot reach a Dask scheduler at {cluster!r} ({error}). Check the address, "
                     'and that the scheduler is running, or use "local".'
                 ) from error
-            stack.enter_context(client)
+            stack.callback(_close, client)
         if client.status != "running":
             raise InputError(f"The Dask client is {client.status}. Connect it again.")
         try:
-            if not client.nthreads():
-                client.wait_for_workers(1, timeout=WORKER_SECONDS)
-        except TimeoutError as error:
-            raise InputError("The Dask scheduler has no workers. Start at least one.") from error
-        yield client
+            watch = _Watch(client, WORKER_SECONDS)
+            while not watch.look():
+                time.sleep(LOOK_SECONDS / 10)
+            yield client
+        except Exception as error:  # Dask has many ways to say so
+            if isinstance(error, InputError) or client.status == "running":
+                raise
+            raise InputError(SCHEDULER_GONE) from error
+
+
+def _close(client: Any) -> None:
+    with suppress(OSError):  # a time-out too
+        client.close(timeout=CONNECT_SECONDS / 2)
+
+
+class _Watch:
+    """Dask waits for ever for workers. This gives up when there have been none for a while."""
+
+    def __init__(self, client: Any, patience: float) -> None:
+        self.client, self.patience, self.since = client, patience, time.monotonic()
+
+    def look(self) -> bool:
+        """Whether there are workers now."""
+        client = self.client
+        if client.status != "running" or client.scheduler is None:
+            raise InputError(SCHEDULER_GONE)
+        try:
+            workers = client.sync(client.scheduler.ncores, callback_timeout=self.patience)
+        except OSError as error:
+            raise InputError(SCHEDULER_GONE) from error
+        if workers:
+            self.since = time.monotonic()
+        elif time.monotonic() - self.since > self.patience:
+            raise InputError(
+                f"The Dask scheduler has had no workers for {self.patience:g} seconds. Start at "
+                "least one and run again. If they keep dying, give each more memory."
+            )
+        return bool(workers)
 
 
 def _call(function: bytes, *arguments: Any) -> Any:
@@ -70,18 +113,38 @@ def submit(client: Any, function: Callable[..., Any], arguments: Sequence[tuple[
 def run_tasks(
     client: Any, function: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]
 ) -> Iterator[tuple[int, Any]]:
-    """Each call's position and result, as they finish."""
-    from distributed import KilledWorker, as_completed
+    """Each call's position and result, as they finish. Of several refusals, the first is raised."""
+    from distributed import KilledWorker
 
     waiting = {future: i for i, future in enumerate(submit(client, function, arguments))}
+    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    for future in waiting:
+        future.add_done_callback(finished.put)
+    watch, refusals = _Watch(client, LOST_SECONDS), dict[int, InputError]()
     try:
-        for future in as_completed(waiting, loop=client.loop):
-            result = future.result()
+        while waiting and not (refusals and min(refusals) < min(waiting.values())):
+            try:
+                future = finished.get(timeout=LOOK_SECONDS)
+            except queue.Empty:
+                watch.look()
+                continue
+            try:
+                result = future.result(timeout=LOST_SECONDS)
+            except TimeoutError:  # its worker died before it could hand the result over
+                watch.look()
+                future.add_done_callback(finished.put)
+                continue
+            watch.since, position = time.monotonic(), waiting.pop(future)
             if isinstance(result, InputError):
-                raise result
-            yield waiting.pop(future), result
+                refusals[position] = result
+            else:
+                yield position, result
+        if refusals:
+            raise refusals[min(refusals)]
     except KilledWorker as error:
         raise InputError("Workers keep dying on one task. Give each more memory.") from error
+    except CancelledError as error:
+        raise InputError(SCHEDULER_GONE) from error
     finally:
-        if waiting and client.status == "running":
-            client.cancel(list(waiting))
+        for future in waiting:
+            future.release()

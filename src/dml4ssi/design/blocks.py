@@ -1,15 +1,17 @@
 """The table of a switchback's blocks, and where rows fall in it."""
 
-from dataclasses import dataclass
-from datetime import datetime, timedelta
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from dml4ssi.arrays import Ints
-from dml4ssi.errors import InputError
+from dml4ssi.arrays import Ints, Mask
+from dml4ssi.errors import InputError, counted
 from dml4ssi.log import UNKNOWN, Log, Units
+from dml4ssi.log.extent import Intervals
 from dml4ssi.log.order import rank_in_market
+from dml4ssi.read.options import NEEDS_CLOCK
+from dml4ssi.read.parse.times import moment_text
 from dml4ssi.records import RowWise
 
 
@@ -25,6 +27,7 @@ class Blocks(RowWise):
     end: Ints
     arm: Ints
     clock: bool
+    pauses: Intervals = field(default_factory=Intervals)  # each lies in one block of unknown arm
 
     def __len__(self) -> int:
         return len(self.start)
@@ -37,6 +40,11 @@ class Blocks(RowWise):
         if length * (int(self.market[-1]) + 2) >= 2**63:
             raise InputError("The log spans too long a time for so many markets. Check its dates.")
         return low, length, self.market.astype(np.int64) * length + (self.start - low)
+
+    @cached_property
+    def paused(self) -> Mask:
+        """The blocks that stand for a pause, however long it was."""
+        return np.asarray((self.arm == UNKNOWN) & self.pauses.meet(self.start, self.end - 1))
 
     def key(self, market: Ints, position: Ints) -> Ints:
         """A number that sorts by market and then by position, in the positions' unit."""
@@ -68,20 +76,30 @@ def without_gaps(market: Ints, start: Ints, end: Ints, arm: Ints, clock: bool) -
     )
 
 
+def around(pauses: Intervals, blocks: Blocks) -> Blocks:
+    """The blocks, with all that lie within a pause of the log made into one."""
+    if not (blocks.clock and len(pauses)):
+        return blocks
+    kept = blocks.take(~pauses.hold(blocks.start, blocks.end - 1))
+    return replace(without_gaps(kept.market, kept.start, kept.end, kept.arm, True), pauses=pauses)
+
+
 def positions(log: Units, clock: bool) -> Ints:
     """Where each row stands in its market, in the design's unit."""
     if clock:
         if log.time is None:
             raise InputError(
-                "A design in clock time needs time= (--time) to name a column of dates and times. "
-                "Otherwise give the block and the carryover as numbers of rows."
+                f"For a design in clock time, {NEEDS_CLOCK} Otherwise give the block and the "
+                "carryover as numbers of rows."
             )
         return log.time
     assert isinstance(log, Log)  # only rows can be counted
-    if log.unplaced:
+    if log.unplaced and log.block_label is None:
         raise InputError(
-            f"{log.unplaced:,} rows have no time, and the file is not in time order, so blocks "
-            "cannot be counted in rows. Fill in the times, or describe the design in clock time."
+            f"Without the {counted(log.unplaced, 'row')} dropped for their time, blocks cannot be "
+            "counted in rows. Correct the times, name the blocks in block_column (--block-column), "
+            "or describe the design in clock time. Such rows keep their place only in a file that "
+            "is in time order, without a cluster, and with block or carryover given in rows."
         )
     rank = rank_in_market(log.market)
     return rank + np.array(log.earlier)[log.market] if log.earlier else rank
@@ -90,5 +108,5 @@ def positions(log: Units, clock: bool) -> Ints:
 def place_text(position: int, clock: bool) -> str:
     """A position as a person would write it."""
     if clock:
-        return str(datetime(1970, 1, 1) + timedelta(microseconds=int(position)))
+        return moment_text(position)
     return f"position {position:,}"

@@ -11,6 +11,7 @@ from dml4ssi.design.blocks import Blocks, positions, without_gaps
 from dml4ssi.design.spans import DAY, HOUR, MINUTE, SECOND, Span
 from dml4ssi.errors import InputError
 from dml4ssi.log import UNKNOWN, Log
+from dml4ssi.log.extent import Intervals
 from dml4ssi.log.order import by_market, changes
 from dml4ssi.records import RowWise
 
@@ -22,23 +23,31 @@ ROUND_TIMES = (DAY, HOUR, 30 * MINUTE, 15 * MINUTE, 5 * MINUTE, MINUTE, SECOND, 
 
 @dataclass(frozen=True)
 class Runs(RowWise):
-    """Stretches of a market's rows with one arm, block label and clock offset, by market."""
+    """Stretches of a market's rows with one arm, block label and clock offset, and no pause."""
 
     market: Ints
     arm: Ints
     label: Ints
     offset: Ints
+    era: Ints  # how many pauses came before
     row: Ints  # of the run's first row in the user's table
     first: Ints
     last: Ints
     rows: Ints
+    pauses: Intervals
 
     def merged(self) -> "Runs":
         """Neighbours that are alike, joined."""
         runs = self.take(by_market(self.market))
-        opens = changes(runs.market, runs.arm, runs.label, runs.offset)
+        opens = changes(runs.market, runs.arm, runs.label, runs.offset, runs.era)
         rows = np.bincount(opens.cumsum() - 1, runs.rows).astype(np.int64)
         return replace(runs.take(opens), last=runs.last[np.roll(opens, -1)], rows=rows)
+
+    @property
+    def lasted(self) -> int:
+        """The sum of the markets' lengths, without the pauses."""
+        opens = changes(self.market, self.era)
+        return int(np.sum(self.last[np.roll(opens, -1)] - self.first[opens], dtype=np.float64))
 
     @property
     def switches(self) -> Ints:
@@ -50,7 +59,11 @@ def runs_of(log: Log, clock: bool) -> Runs:
     position, zero = positions(log, clock), np.zeros(len(log), np.int8)
     label = zero if log.block_label is None else log.block_label
     offset = zero if log.offset is None or not clock else log.offset
-    rows = Runs(log.market, log.arm, label, offset, log.row, position, position, zero + 1)
+    pauses = log.pauses if clock else Intervals()
+    era = np.searchsorted(pauses.start, position, "right") if len(pauses) else zero
+    rows = Runs(
+        log.market, log.arm, label, offset, era, log.row, position, position, zero + 1, pauses
+    )
     return (rows.take(log.arm != UNKNOWN) if (log.arm == UNKNOWN).any() else rows).merged()
 
 
@@ -73,6 +86,8 @@ def regular_blocks(runs: Runs, length: Span, start: int | None) -> Blocks:
     grid = fit_grid(runs, length, start)
     if grid is None:
         raise _misfit(runs, length, start)
+    if runs.lasted // length.size > MOST_BLOCKS:
+        raise InputError(f"Blocks of {length} would number over {MOST_BLOCKS:,}. Check block.")
     return _grid(_markets(runs), grid.origins, length, grid.local)
 
 
@@ -173,22 +188,23 @@ def _misfit(runs: Runs, length: Span, start: int | None) -> InputError:
 
 def _grid(markets: Sequence[Runs], origins: Sequence[int], length: Span, local: bool) -> Blocks:
     size = length.size
-    if sum(int(m.last[-1] - m.first[0]) for m in markets) // size > MOST_BLOCKS:
-        raise InputError(
-            f"Blocks of {length} would number over {MOST_BLOCKS:,}. Check block, and look for "
-            "stray dates in the time column."
-        )
     edges = []
     for runs, origin in zip(markets, origins, strict=True):
         shift = runs.offset.astype(np.int64) * local
-        low, high = runs.first[0] + shift[0], runs.last[-1] + shift[-1]
-        grid = np.arange(low - (low - origin) % size, high + size + 1, size)
+        opens = changes(runs.era)
+        eras = zip(
+            (runs.first + shift)[opens], (runs.last + shift)[np.roll(opens, -1)], strict=True
+        )
+        grid = np.concatenate(
+            [np.arange(a - (a - origin) % size, b + size + 1, size) for a, b in eras]
+        )
         following = np.searchsorted(np.maximum.accumulate(runs.last + shift), grid)
         grid = np.unique(grid - shift[np.minimum(following, len(shift) - 1)])
         edges.append(grid if length.clock else np.maximum(grid, 0))
     market = np.repeat([runs.market[0] for runs in markets], [len(e) - 1 for e in edges])
     start, end = np.concatenate([e[:-1] for e in edges]), np.concatenate([e[1:] for e in edges])
-    return Blocks(market, start, end, np.full(len(start), UNKNOWN, np.int8), length.clock)
+    arm = np.full(len(start), UNKNOWN, np.int8)
+    return Blocks(market, start, end, arm, length.clock, markets[0].pauses)
 
 
 def marks_starts(runs: Runs) -> bool:
@@ -209,7 +225,7 @@ def labelled_blocks(runs: Runs, clock: bool, flags: bool, period: int) -> Blocks
     In clock time the labels do not say where between two rows a block ended, so that time is
     given an unknown arm. Each row covers a `period`.
     """
-    opens = changes(runs.market, runs.label)
+    opens = changes(runs.market, runs.label, runs.era)
     if flags:
         lengths = np.where(runs.label == 1, runs.last - runs.first + 1, 1)
         runs = runs.take(np.repeat(np.arange(len(lengths)), lengths))
@@ -220,7 +236,8 @@ def labelled_blocks(runs: Runs, clock: bool, flags: bool, period: int) -> Blocks
         first, last = runs.first, runs.last
     market, start, end = runs.market[opens], first[opens], last[np.roll(opens, -1)] + period
     end[:-1] = np.where(market[1:] == market[:-1], np.minimum(end[:-1], start[1:]), end[:-1])
-    return without_gaps(market, start, end, np.full(len(start), UNKNOWN, np.int8), clock)
+    blocks = without_gaps(market, start, end, np.full(len(start), UNKNOWN, np.int8), clock)
+    return replace(blocks, pauses=runs.pauses)
 
 
 def observed_blocks(runs: Runs, clock: bool) -> Blocks:

@@ -18,7 +18,7 @@ from dml4ssi.design.experiment import Experiment
 from dml4ssi.design.slots import cut_slots
 from dml4ssi.log import Features, Log, Parts
 from dml4ssi.log.parts import Grouped, by_group, every_group
-from dml4ssi.log.units import COUNT, Cells
+from dml4ssi.log.units import COUNT, Cells, counting
 from dml4ssi.records import add_up
 
 FULL = 0.8  # the share of the periods that have a row, in a table of periods and not of events
@@ -85,8 +85,10 @@ def cut_into_cells(
 
     def filled(segment: int | None) -> Cells:
         outcomes = {name: total(values, segment) / usual for name, values in sums.outcomes.items()}
-        for name, blanks in sums.blanks.items() if one_each else ():  # a whole period is missing
-            outcomes[name] = np.where(total(blanks, segment) > 0, np.nan, outcomes[name])
+        for name, blanks in sums.blanks.items():
+            outcomes[counting(name)] = outcomes[COUNT] - total(blanks, segment) / usual
+            for own in (name, counting(name)) * bool(one_each):  # a whole period is missing
+                outcomes[own] = np.where(total(blanks, segment) > 0, np.nan, outcomes[own])
         return replace(cells, outcomes=outcomes).take(np.argsort(start, kind="stable"))
 
     return filled(None), {label: filled(code) for code, label in enumerate(head.segments)}

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from dml4ssi.arrays import weighted_median
 from dml4ssi.design.arms import fill
 from dml4ssi.design.blocks import Blocks, place_text
 from dml4ssi.design.boundaries import MOST_WRONG, Runs, fit_grid, regular_blocks, runs_of
@@ -13,7 +14,7 @@ from dml4ssi.design.spans import DAY, HOUR, MINUTE, SECOND, Span
 from dml4ssi.design.switchback import Design
 from dml4ssi.errors import InputError
 from dml4ssi.log import Log, Parts
-from dml4ssi.log.order import changes
+from dml4ssi.read.options import NEEDS_CLOCK
 from dml4ssi.records import stack
 
 ROUND_LENGTHS = (
@@ -36,8 +37,10 @@ ASK = (
 
 def find_design(logs: Parts[Log], clock: bool | None) -> tuple[Design, str]:
     """The design, and a note on what was found. By default clock time is tried before rows."""
-    timed = logs.first(lambda log: log.time is not None)
-    for in_time in (True, False)[not timed :] if clock is None else (clock,):
+    timed, uncountable = logs.first(lambda log: (log.time is not None, log.unplaced > 0))
+    for in_time in (
+        (True, False)[not timed : 2 - (timed and uncountable)] if clock is None else (clock,)
+    ):
         runs = stack(logs.collect(partial(runs_of, clock=in_time))).merged()
         length = _block_length(runs, in_time, period_length(logs) if in_time else 1)
         restless = len(runs.switches) > runs.rows.sum() / 10
@@ -52,6 +55,7 @@ def find_design(logs: Parts[Log], clock: bool | None) -> tuple[Design, str]:
                 f"and {how}. It is assumed that nothing else decided the arms."
             )
     ask = ASK + ' For blocks in clock time, give carryover as "20m".' * (timed and clock is False)
+    ask += f" For blocks in clock time, {NEEDS_CLOCK}" * (not timed)
     if restless:
         raise InputError(
             "The log does not show a switchback: the arm changes every few rows. For an A/B test, "
@@ -80,9 +84,7 @@ def _block_length(runs: Runs, clock: bool, period: int) -> Span | None:
         return None
     size = min(fits, key=lambda size: (fits[size], size not in usual, -size))
     if size == period:
-        opens = changes(runs.market)
-        lasted = np.sum(runs.last[np.roll(opens, -1)] - runs.first[opens])
-        sure = runs.rows.sum() * size >= FULL * lasted
+        sure = runs.rows.sum() * float(size) >= FULL * runs.lasted
     else:
         blocks = regular_blocks(runs, Span(size, clock), None)
         sure = _evidence(_without_strays(runs), blocks, size, bool(fits[size])) > -np.log(BY_CHANCE)
@@ -104,8 +106,7 @@ def _evidence(runs: Runs, blocks: Blocks, size: int, strays: bool) -> float:
 
 def _without_strays(runs: Runs) -> Runs:
     """Runs that are far shorter than the usual row's are taken for wrong flags."""
-    rows = np.sort(runs.rows)
-    return runs.take(runs.rows > rows[np.searchsorted(rows.cumsum(), rows.sum() / 2)] / 20).merged()
+    return runs.take(runs.rows > weighted_median(runs.rows, runs.rows) / 20).merged()
 
 
 def _suggested(runs: Runs, period: int) -> list[int]:

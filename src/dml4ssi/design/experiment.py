@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from dml4ssi.arrays import Floats, Ints
+from dml4ssi.arrays import Floats, Ints, weighted_median
 from dml4ssi.design import boundaries
 from dml4ssi.design.arms import Filled, fill
 from dml4ssi.design.blocks import Blocks
@@ -27,7 +27,7 @@ from dml4ssi.design.timetable import Recorded, parse_instant, read_schedule, req
 from dml4ssi.errors import InputError, require_between, require_whole
 from dml4ssi.log import OTHER, Log, Parts, Units
 from dml4ssi.log.jobs import long_job
-from dml4ssi.log.order import changes, even_bins
+from dml4ssi.log.order import MOST_BINS, changes, even_bins
 from dml4ssi.read.table import Reading
 from dml4ssi.records import stack
 
@@ -88,7 +88,11 @@ class Experiment:
     @cached_property
     def bins(self) -> tuple[Ints, int]:
         """Each block's bin for the variance, and their number. A turn's rows share a bin."""
-        return even_bins(self.turn, int(self.turn.max()) + 1)
+        turn = self.turn
+        if turn.max() >= MOST_BINS:  # turns have to share bins, so only those with rows count
+            seen = np.unique(turn[self.rows > 0])
+            turn = np.minimum(np.searchsorted(seen, turn), len(seen) - 1)
+        return even_bins(turn, int(turn.max()) + 1)
 
     def ahead(self, units: Units, own: Ints) -> tuple[Ints, ...]:
         """For units that last: the block in which each ended, and in which a long job would."""
@@ -131,7 +135,7 @@ def lay_out(
             'clock time (such as "20m" and "1h").'
         )
     filled = fill(logs, blocks, scheduled=stated.schedule is not None)
-    blocks, typical = filled.blocks, _weighted_median(blocks.end - blocks.start, filled.rows)
+    blocks, typical = filled.blocks, weighted_median(blocks.end - blocks.start, filled.rows)
     period = periods_of(filled, typical)
     treated = recorded.probability or stated.probability
     control = stated.control_probability or 1 - treated
@@ -199,21 +203,17 @@ def _start(start: object, clock: bool, head: Log, reading: Reading) -> int:
     return int(str(row))
 
 
-def _weighted_median(values: Ints | Floats, weights: Floats) -> int:
-    order = np.argsort(values)
-    return int(values[order][np.searchsorted(weights[order].cumsum(), weights.sum() / 2)])
-
-
 def periods_of(filled: Filled, typical: int) -> Ints:
     """Number the blocks along the common clock, so that those of one moment share a number."""
     blocks, rows, rank = filled.blocks, filled.rows, filled.rank
     single = blocks.market[0] == blocks.market[-1]
     starts, period = np.unique(blocks.start, return_inverse=True)
-    if single or (blocks.clock and len(starts) < 1.5 * np.ptp(starts) / typical + 2):
+    lasted = np.ptp(starts) - blocks.pauses.length + 2 * typical * len(blocks.pauses)
+    if single or (blocks.clock and len(starts) < 1.5 * lasted / typical + 2):
         return period
     if blocks.clock:
-        return (blocks.start - int(starts[0])) // typical
+        return np.unique((blocks.start - int(starts[0])) // typical, return_inverse=True)[1]
     # Markets of different sizes pass through their blocks at different speeds.
     size = np.bincount(blocks.market, rows)[blocks.market]
-    reach = _weighted_median(typical * rows.sum() / size, rows)
+    reach = weighted_median(typical * rows.sum() / size, rows)
     return (rank / np.maximum(rows, 1) // reach).astype(np.int64)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dml4ssi.arrays import Ints
+from dml4ssi.arrays import Ints, Mask
 from dml4ssi.design.experiment import Experiment
 from dml4ssi.records import RowWise
 
@@ -32,17 +32,25 @@ class Slots(RowWise):
 
 
 def even_cuts(experiment: Experiment) -> list[int]:
-    count = min(max(MOST_SLOTS // len(experiment.blocks), 1), SLOTS)
+    count = min(max(MOST_SLOTS // int(_within_log(experiment).sum()), 1), SLOTS)
     return [experiment.typical * k // count for k in range(count)]
 
 
+def _within_log(experiment: Experiment) -> Mask:
+    """The blocks from the first that has rows to the last, without the pauses."""
+    blocks, filled = experiment.blocks, experiment.rows > 0
+    within = (blocks.end > blocks.start[filled].min()) & (blocks.start < blocks.end[filled].max())
+    return np.asarray(within & ~blocks.paused)
+
+
 def cut_slots(experiment: Experiment, cuts: Iterable[int]) -> Slots:
-    """A slot starts so long after each block does, from the first block with rows to the last."""
-    blocks, filled, shifts = experiment.blocks, experiment.rows > 0, np.unique([0, *cuts])
-    market, start = np.repeat(blocks.market, len(shifts)), (blocks.start[:, None] + shifts).ravel()
+    """A slot starts so long after each block does."""
+    blocks, within, shifts = experiment.blocks, _within_log(experiment), np.unique([0, *cuts])
+    near = within | np.roll(within, -1)  # a long cut reaches into the next block
+    market = np.repeat(blocks.market[near], len(shifts))
+    start = (blocks.start[near, None] + shifts).ravel()
     block = blocks.find(market, start)
-    inside = (block >= 0) & (blocks.end[block] > blocks.start[filled].min())
-    inside &= blocks.start[block] < blocks.end[filled].max()
+    inside = (block >= 0) & within[block]
     key, first = np.unique(blocks.key(market[inside], start[inside]), return_index=True)
     market, start, block = (values[inside][first] for values in (market, start, block))
     end = np.where(np.roll(block, -1) == block, np.roll(start, -1), blocks.end[block])

@@ -77,9 +77,9 @@ def unbalanced(treated: float, control: float, blocks: Blocks, stretches: Stretc
 
 
 def out_of_turn(blocks: Blocks, stretches: Stretches | None = None) -> Mask:
-    """The blocks that break the alternation of their stretch or market, across quiet blocks too."""
+    """The blocks that break the alternation of their stretch or market, unless after a pause."""
     at = np.flatnonzero(blocks.arm != UNKNOWN)
-    group = blocks.market if stretches is None else stretches.draw
+    group = (blocks.market if stretches is None else stretches.draw) + blocks.paused.cumsum()
     wrong: Mask = blocks.arm == OTHER
     wrong[at[1:]] |= (np.diff((at + blocks.arm[at]) % 2) != 0) & (np.diff(group[at]) == 0)
     return wrong

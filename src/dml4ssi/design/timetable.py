@@ -5,17 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dml4ssi.arrays import Ints
-from dml4ssi.design.blocks import Blocks, without_gaps
+from dml4ssi.design.blocks import Blocks, around, without_gaps
 from dml4ssi.errors import InputError
 from dml4ssi.log import UNKNOWN, Log
 from dml4ssi.log.features import encode
 from dml4ssi.read.parse import columns
 from dml4ssi.read.table import Reading, Source, Table, load_table
 
-COINS_VERSION, FORMAT_VERSION = (
-    1,
-    2,
-)  # the second adds a column, which the first's readers would miss
+COINS_VERSION = 1
+FORMAT_VERSION = 2  # adds a column, which the first's readers would miss
 LINKS = ("balance", "flip")
 
 
@@ -78,7 +76,7 @@ def read_schedule(source: Source, log: Log, reading: Reading) -> tuple[Blocks, R
             f"The schedule's {table.where(int(overlaps[0]))} overlaps another block of its market. "
             "If it covers several markets, name the log's market column with market (--market)."
         )
-    blocks = without_gaps(owner, begins, ends, arm[rows], start.is_clock)
+    blocks = around(log.pauses, without_gaps(owner, begins, ends, arm[rows], start.is_clock))
     markets = table.frame["market"].n_unique() if "market" in table.frame.columns else 0
     return blocks, Recorded(_one_value(table, "probability"), **links, markets=markets)
 

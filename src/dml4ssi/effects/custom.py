@@ -16,6 +16,7 @@ from dml4ssi.inference.result import Result
 from dml4ssi.learn.sample import Predictions, Sample, row_bins
 from dml4ssi.learn.training import training_rows
 from dml4ssi.log import InMemory, Log, Names, Parts, only
+from dml4ssi.log.footers import without_totals
 from dml4ssi.log.roles import names
 from dml4ssi.read.handback import row_source
 from dml4ssi.read.table import Source
@@ -63,7 +64,8 @@ def score_effect(
     def ordered(source: Source) -> tuple[Log, Callable[[Rows], Any]]:
         table, take = row_source(source, names("columns", columns), roles.columns, settings.reading)
         found = read_log(table, roles, request)
-        return found, lambda rows: take(found.row[rows])
+        kept = np.delete(np.arange(table.frame.height), without_totals(table, roles, True)[1])
+        return found, lambda rows: take(kept[found.row[rows]])
 
     main, rows_of = ordered(log)
     second = None if settings.auxiliary is None else ordered(settings.auxiliary)[1](slice(None))

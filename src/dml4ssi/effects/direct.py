@@ -24,6 +24,7 @@ from dml4ssi.log import CONTROL, TREATED, Log, Names, Parts, Several, only
 from dml4ssi.log.jobs import IN_PROGRESS, REMAINING
 from dml4ssi.log.order import compact
 from dml4ssi.log.units import COUNT
+from dml4ssi.read.limits import ON_A_CLUSTER, Work
 from dml4ssi.read.table import Source
 
 _One = Literal["dml", "plug-in", "naive-ht", "naive-dml", "ssac"]
@@ -96,7 +97,7 @@ def direct_effect(
     # A row's treatment may change when earlier jobs end, so look ahead only to find a confounder.
     jobs = (IN_PROGRESS, REMAINING) if propensity is None else (IN_PROGRESS,)
     request = Request("direct", log, roles, settings, estimators, chances.record, job_state=jobs)
-    request = replace(request, chances=chances.given)
+    request = replace(request, chances=chances.given, work=Work(remedy=ON_A_CLUSTER))
     return gather(analyse(request, partial(_open, chances)), outcome, estimator)
 
 

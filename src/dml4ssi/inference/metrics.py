@@ -12,7 +12,7 @@ from dml4ssi.inference.outcome import Outcome, Scored, Scorer
 from dml4ssi.inference.quantiles import Quantile
 from dml4ssi.log import Parts, Units
 from dml4ssi.log.distribution import distribution
-from dml4ssi.log.units import COUNT, Cells
+from dml4ssi.log.units import Cells, counting
 
 MetricName = Literal["mean", "total", "count", "ratio", "quantile"]
 
@@ -48,7 +48,7 @@ class Total:
 
 @dataclass(frozen=True)
 class Ratio:
-    """E[Y(1)]/E[Z(1)] − E[Y(0)]/E[Z(0)], where Z is the denominator's column, or COUNT."""
+    """E[Y(1)]/E[Z(1)] − E[Y(0)]/E[Z(0)], where Z is the denominator's column, or 1 for each row."""
 
     name: MetricName = "ratio"
     denominator: str | None = None
@@ -56,7 +56,7 @@ class Ratio:
     def effect(self, outcome: str, units: Parts[Units], score: Scorer) -> Scored:
         if _per_row(self, units):  # which is the mean
             return score(Outcome(outcome))
-        below = score(Outcome(self.denominator or COUNT, outcome))
+        below = score(Outcome(self.denominator or counting(outcome), outcome))
         for side in (0, 1):
             series = below.contrasts.binned.level(side, below.auto.counts)
             level = estimate("", series, below.auto, 0.95, 0)
@@ -83,7 +83,7 @@ def proxy(metric: Metric, outcome: str, units: Parts[Units]) -> Outcome:
         return Outcome(outcome, limits=((found.quantile(metric.level),) * 2,))
     if not isinstance(metric, Ratio) or _per_row(metric, units):
         return Outcome(outcome)
-    below = metric.denominator or COUNT
+    below = metric.denominator or counting(outcome)
     return Outcome(outcome, below, _mean(units, outcome) / (_mean(units, below) or np.inf))
 
 

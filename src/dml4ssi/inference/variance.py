@@ -156,6 +156,11 @@ def cosine_variance(coefficients: Floats, limit: int) -> tuple[float, int]:
 
     ν falls as the series' memory grows.
     """
+    if not len(coefficients):
+        raise InputError(
+            "All the rows that can be scored lie in one stretch of time, so no interval can be "
+            "given. Check time and the design, or log for longer."
+        )
     dof = min(supported_dof(coefficients), limit, len(coefficients))
     return float(np.mean(coefficients[:dof] ** 2) / retained(coefficients)[dof - 1]), dof
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from dml4ssi.arrays import Ints, Mask
 from dml4ssi.errors import InputError
-from dml4ssi.log.order import drawn, scramble
+from dml4ssi.log.hashing import scramble
+from dml4ssi.log.order import drawn
 
 FOLDS = 5
 LARGE_LOG = 20_000  # rows from which two folds are enough

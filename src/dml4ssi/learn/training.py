@@ -9,7 +9,8 @@ from dml4ssi.errors import InputError
 from dml4ssi.learn.folds import Folds
 from dml4ssi.learn.sample import Sample
 from dml4ssi.log import CONTROL, TREATED, Features, Parts
-from dml4ssi.log.order import changes, compact, drawn, scramble
+from dml4ssi.log.hashing import scramble
+from dml4ssi.log.order import changes, compact, drawn
 from dml4ssi.records import RowWise, stack
 
 SWITCHES_PER_FOLD = 14  # with this many, chance does not leave a fold with one arm

@@ -9,14 +9,19 @@ import polars as pl
 from dml4ssi.arrays import Floats, Ints, Mask
 from dml4ssi.errors import InputError
 from dml4ssi.log.census import unit_keys
+from dml4ssi.log.extent import Extent, count_days, find_extent
+from dml4ssi.log.footers import totals_note, without_totals
+from dml4ssi.log.hashing import hash_labels
 from dml4ssi.log.labels import Vocabulary, other_arms, read_features, read_groups, with_segments
-from dml4ssi.log.roles import Roles
+from dml4ssi.log.repeats import repeat_warnings, traces
+from dml4ssi.log.roles import Roles, names
 from dml4ssi.log.sorting import in_file_order, in_time_order
 from dml4ssi.log.units import OTHER, TREATED, UNKNOWN, Log
 from dml4ssi.log.weights import copied, weight_totals
 from dml4ssi.read.limits import MAX_CATEGORIES
 from dml4ssi.read.parse import columns
 from dml4ssi.read.parse.text import as_text, is_missing
+from dml4ssi.read.parse.times import Moment, Times, moment_name
 from dml4ssi.read.parse.values import refuse_rows
 from dml4ssi.read.table import Table
 
@@ -28,38 +33,74 @@ def build_log(
     stable: bool | None,
     labels: Vocabulary | None = None,
 ) -> Log:
-    """Validate the table and sort it by time. In a `stable` sort, ties keep the file's order.
+    """Validate a whole table and sort it by time. In a `stable` sort, ties keep the file's order.
 
     None asks for one unless the times are dates.
     """
+    table, totals = without_totals(table, roles, drop_missing)
+    log, times = read_rows(table, roles, drop_missing, labels)
+    extent = Extent()
+    if times is not None:
+        extent = find_extent(
+            [count_days(times)], moment_name(roles.time or ""), table, drop_missing
+        )
+    repeats = []
+    if times is None or not np.all(times.values[1:] > times.values[:-1]):
+        repeats = repeat_warnings(traces(log, times, table.files, 0, len(log)), table)
+    notes = *table.notes, *totals_note(len(totals)), *(times.notes if times else ()), *extent.notes
+    log = replace(log, notes=notes, warnings=(*extent.warnings, *repeats))
+    log = arranged(log, times, extent, stable, labels)
+    return in_file_order(log) if times is None else log
+
+
+def arranged(
+    log: Log, times: Times | None, extent: Extent, stable: bool | None, labels: Vocabulary | None
+) -> Log:
+    """The rows, or the copies that their weights ask for, in order of time."""
+    if times is not None and (stray := extent.strays.hold(times.values) & ~times.missing).any():
+        times = replace(times, missing=times.missing | stray)
+        log = replace(
+            log, outcomes={k: np.where(stray, np.nan, y) for k, y in log.outcomes.items()}
+        )
+    if log.weight is not None:
+        known = labels.weights if labels else None
+        log = copied(log, weight_totals(log.weight) if known is None else known)
+    return (
+        log if times is None else in_time_order(replace(log, pauses=extent.pauses), times, stable)
+    )
+
+
+def read_rows(
+    table: Table, roles: Roles, drop_missing: bool, labels: Vocabulary | None = None
+) -> tuple[Log, Times | None]:
+    """Each role's column, validated and in the table's order. It may be a piece of a log."""
     size = table.frame.height
     if not size:
         raise InputError("The log has no rows. Check the file, or the filter that made it.")
     outcomes = {name: columns.numbers(table, name) for name in roles.outcomes}
-    absent = {name: ~np.isfinite(values) for name, values in outcomes.items()}
+    unusable: dict[str, Mask] = {}
     arm: Ints = np.full(size, TREATED, np.int8)
     if roles.treatment is not None:
         arm = columns.arms(table, roles.treatment, roles.treated, roles.control)
-        absent[roles.treatment] = arm == UNKNOWN
+        unusable[roles.treatment] = arm == UNKNOWN
     times, end = None, None
     if roles.time is not None:
         times = columns.times(table, roles.time)
-        absent[roles.time] = times.missing
+        unusable[moment_name(roles.time)] = times.missing
         if roles.end is not None:
-            end, absent[roles.end] = _ends(table, roles.end, times)
+            end, unusable[moment_name(roles.end)] = _ends(table, roles.end, times)
     unit_labels, weight = None, None
     if roles.unit is not None:
         unit_labels = columns.labels(table, roles.unit)
-        absent[roles.unit] = is_missing(unit_labels).to_numpy()
-        arm = np.where(absent[roles.unit], UNKNOWN, arm).astype(np.int8)
+        unusable[roles.unit] = is_missing(unit_labels).to_numpy()
+        arm = np.where(unusable[roles.unit], UNKNOWN, arm).astype(np.int8)
     if roles.weights is not None:
-        weight, absent[roles.weights] = read_weights(table, roles.weights)
-    missing = _count_missing(table, absent, drop_missing)
-    if missing:
-        unusable = (arm == UNKNOWN) | (times.missing if times else False)
-        for name in filter(None, (roles.end, roles.weights)):
-            unusable |= absent[name]
-        outcomes = {k: np.where(absent[k] | unusable, np.nan, v) for k, v in outcomes.items()}
+        weight, unusable[roles.weights] = read_weights(table, roles.weights)
+    absent = {name: ~np.isfinite(values) for name, values in outcomes.items()}
+    zoned = times is not None and times.offset is not None
+    if missing := _count_missing(table, absent | unusable, drop_missing, zoned):
+        lost = np.any([np.zeros(size, bool), *unusable.values()], axis=0)
+        outcomes = {k: np.where(absent[k] | lost, np.nan, v) for k, v in outcomes.items()}
 
     features, identifiers = read_features(table, roles, labels)
     log = Log(
@@ -74,7 +115,6 @@ def build_log(
         job=() if end is None else (end,),
         missing=missing,
         identifiers=identifiers,
-        notes=table.notes,
         weight=weight,
         unit=None if unit_labels is None else unit_keys(unit_labels),
         unit_labels=unit_labels,
@@ -86,18 +126,16 @@ def build_log(
         log = replace(log, market=market, markets=markets)
     if roles.segment is not None:
         log = with_segments(log, table, roles.segment, labels)
-    if weight is not None:
-        log = copied(
-            log, weight_totals(weight) if not labels or labels.weights is None else labels.weights
-        )
-    return in_file_order(log) if times is None else in_time_order(log, times, stable)
+    return log, times
 
 
-def _count_missing(table: Table, absent: Mapping[str, Mask], allowed: bool) -> dict[str, int]:
+def _count_missing(
+    table: Table, absent: Mapping[str, Mask], allowed: bool, zoned: bool
+) -> dict[str, int]:
     for name, bad in absent.items():
         if not allowed:
             remedy = "Fill them in, or drop them with drop_missing=True (--drop-missing)."
-            if table.reading.time_zone:
+            if zoned:
                 remedy += " A local time that a clock change skips or repeats counts as missing."
             refuse_rows(table, name, bad, "missing or infinite", remedy)
     return {name: int(bad.sum()) for name, bad in absent.items() if bad.any()}
@@ -114,9 +152,9 @@ def _propensity(table: Table, name: str) -> Floats:
     return values
 
 
-def _ends(table: Table, name: str, starts: columns.Times) -> tuple[Floats, Mask]:
+def _ends(table: Table, moment: Moment, starts: Times) -> tuple[Floats, Mask]:
     """When each row's job ended, NaN if it had none; and the ends that a clock change lost."""
-    ends = columns.times(table, name)
+    ends, name = columns.times(table, moment), moment_name(moment)
     kinds = {(times.is_clock, times.offset is None) for times in (starts, ends)}
     if len(kinds) > 1 and not ends.missing.all():
         raise InputError(
@@ -127,8 +165,9 @@ def _ends(table: Table, name: str, starts: columns.Times) -> tuple[Floats, Mask]
     remedy = "end takes the moment at which a job ended, not its length. Correct those times."
     refuse_rows(table, name, early, "before the row's start", remedy)
     lost = np.zeros(len(early), bool)
-    if table.reading.time_zone and ends.missing.any():
-        lost = ends.missing & ~is_missing(as_text(table.column(name))).to_numpy()
+    if ends.offset is not None and ends.missing.any():
+        written = as_text(table.column(names("end", moment)[-1]))
+        lost = ends.missing & ~is_missing(written).to_numpy()
     return np.where(ends.missing, np.nan, ends.values), lost
 
 
@@ -139,7 +178,7 @@ def _block_labels(table: Table, name: str) -> Ints:
     flags = labels.str.to_lowercase().replace_strict(
         {"0": 0, "false": 0, "1": 1, "true": 1}, default=None, return_dtype=pl.UInt64
     )
-    return flags.fill_null(labels.hash()).to_numpy()
+    return flags.fill_null(pl.Series(hash_labels(labels))).to_numpy()
 
 
 def read_weights(table: Table, name: str) -> tuple[Floats, Mask]:
@@ -147,6 +186,4 @@ def read_weights(table: Table, name: str) -> tuple[Floats, Mask]:
     values = columns.numbers(table, name)
     absent = ~np.isfinite(values)
     refuse_rows(table, name, values < 0, "negative", "weights says how many rows each stands for.")
-    if not values.any():
-        raise InputError(f"Column {name!r} is 0 in every row, so nothing is left. Check weights.")
     return np.where(absent, 1, values), absent

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from dml4ssi.arrays import Floats, Ints, positive
-from dml4ssi.log.order import scramble
+from dml4ssi.log.hashing import hash_labels, scramble
 from dml4ssi.log.parts import Parts
 from dml4ssi.log.units import CONTROL, OTHER, TREATED, UNKNOWN, Log
 
@@ -22,7 +22,7 @@ _ARMS = {"control": CONTROL, "treated": TREATED, "other": OTHER}
 
 
 def unit_keys(labels: pl.Series) -> Ints:
-    return np.asarray(labels.hash().to_numpy() >> np.uint64(1), np.int64)
+    return np.asarray(hash_labels(labels) >> np.uint64(1), np.int64)
 
 
 @dataclass(frozen=True)

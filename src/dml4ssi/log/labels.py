@@ -47,7 +47,7 @@ def read_features(
             continue
         column = columns.feature(table, name)
         if column.null_count() == len(column) and vocabulary is None:
-            raise InputError(f"Column {name!r} has no values at all. Leave it out.")
+            raise no_values(name)
         if vocabulary and name in vocabulary.levels:
             column, levels[name] = columns.labels(table, name), vocabulary.levels[name]
         elif column.dtype != pl.String:
@@ -65,6 +65,10 @@ def read_features(
         codes = encode(column, levels[name])
         values[name] = np.where(codes < 0, np.nan, codes).astype(np.float32)
     return Features(values, levels), tuple(identifiers)
+
+
+def no_values(name: str) -> InputError:
+    return InputError(f"Column {name!r} has no values at all. Leave it out.")
 
 
 def is_measure(table: Table, name: str) -> bool:

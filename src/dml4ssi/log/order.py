@@ -6,17 +6,9 @@ from typing import Any
 import numpy as np
 
 from dml4ssi.arrays import Floats, Ints, Mask, Rows
+from dml4ssi.log.hashing import hash_values, scramble
 
 MOST_BINS = 4096  # for sums along time; far more than the variance's cosines, so nothing is lost
-
-
-def scramble(values: Ints) -> Ints:
-    """A fixed pseudo-random 64-bit image of each value (the SplitMix64 finaliser)."""
-    mixed = values.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
-    mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    mixed = (mixed ^ (mixed >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    image: Ints = mixed ^ (mixed >> np.uint64(31))
-    return image
 
 
 def drawn(rank: Ints, share: float, seed: int = 0) -> Mask:
@@ -42,23 +34,18 @@ def time_order(time: Ints | Floats, contents: Iterable[Any] | None, unit: Ints |
     same = ordered[1:] == ordered[:-1]
     tied = np.flatnonzero(np.append(same, False) | np.append(False, same))
     rows, moment = order[tied], ordered[tied]
-    fingerprint: Ints = np.zeros(len(rows), np.uint64)
-    with np.errstate(over="ignore"):
-        for column in contents:
-            # Single precision forgives the last digits that spreadsheets round.
-            values = np.nan_to_num(column[rows].astype(np.float32)) + np.float32(0)
-            fingerprint = scramble(fingerprint ^ values.view(np.uint32))
-        by_value = np.lexsort((*([] if unit is None else [unit[rows]]), fingerprint, moment))
-        rows, fingerprint = rows[by_value], fingerprint[by_value]
-        if (copy := place_in_run(changes(moment, fingerprint))).any():
-            salt = scramble(fingerprint ^ (moment + 0.0).view(np.uint64))
-            fingerprint = np.where(copy > 0, scramble(salt + copy.astype(np.uint64)), fingerprint)
-            rows = rows[np.lexsort((fingerprint, moment))]
+    fingerprint = hash_values((column[rows] for column in contents), len(rows))
+    by_value = np.lexsort((*([] if unit is None else [unit[rows]]), fingerprint, moment))
+    rows, fingerprint = rows[by_value], fingerprint[by_value]
+    if (copy := place_in_run(changes(moment, fingerprint))).any():
+        salt = scramble(fingerprint ^ (moment + 0.0).view(np.uint64))
+        fingerprint = np.where(copy > 0, scramble(salt + copy.astype(np.uint64)), fingerprint)
+        rows = rows[np.lexsort((fingerprint, moment))]
     order[tied] = rows
     return order
 
 
-def changes(*columns: Ints | Floats) -> Mask:
+def changes(*columns: Ints | Floats | Mask) -> Mask:
     """True at the first row, and wherever any column differs from the row before."""
     changed = np.zeros(len(columns[0]), bool)
     changed[:1] = True

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from dml4ssi.errors import InputError
+from dml4ssi.read.parse.times import Moment
 
 Several = str | Sequence[str]
 Names = str | Iterable[str] | None
@@ -19,6 +20,16 @@ def names(option: str, given: Names) -> tuple[str, ...]:
     return listed
 
 
+def moment(option: str, given: Names) -> Moment | None:
+    """One column, or a date's and a time of day's."""
+    listed = names(option, given)
+    if given is not None and len(listed) not in (1, 2):
+        raise InputError(
+            f"{option} takes a column, or a date's and a time of day's, not {given!r}."
+        )
+    return (listed[0], listed[1]) if len(listed) == 2 else listed[0] if listed else None
+
+
 @dataclass(frozen=True)
 class Roles:
     """Column names by role. A column has one role, though any may also serve as the segment."""
@@ -27,12 +38,12 @@ class Roles:
     treatment: str | None = None
     state: tuple[str, ...] = ()
     covariates: tuple[str, ...] = ()
-    time: str | None = None
+    time: Moment | None = None
     market: str | None = None
     segment: str | None = None
     propensities: tuple[str, ...] = ()
     block: str | None = None
-    end: str | None = None
+    end: Moment | None = None
     exogenous: tuple[str, ...] = ()
     unit: str | None = None
     weights: str | None = None
@@ -58,6 +69,8 @@ class Roles:
 
     @staticmethod
     def _may_share(first: str, second: str) -> bool:
+        if "date" in (first, second):
+            return {first, second} <= {"date", "covariate", "block column", "segment"}
         if second == "segment":
             return first in ("covariate", "market", "state", "exogenous")
         return (first, second) in (("time", "block column"), ("market", "unit"))
@@ -69,8 +82,9 @@ class Roles:
             "state": self.state,
             "covariate": self.covariates,
             "exogenous": self.exogenous,
-            "time": (self.time,),
-            "end": (self.end,),
+            "date": tuple(pair[0] for pair in (self.time, self.end) if isinstance(pair, tuple)),
+            "time": names("time", self.time)[-1:],
+            "end": names("end", self.end)[-1:],
             "market": (self.market,),
             "unit": (self.unit,),
             "weights": (self.weights,),

@@ -7,12 +7,18 @@ import numpy as np
 import polars as pl
 
 from dml4ssi.arrays import Floats, Ints, Mask
+from dml4ssi.log.extent import Intervals
 from dml4ssi.log.features import Features, unused_name
 from dml4ssi.log.roles import Roles
 from dml4ssi.records import RowWise
 
 CONTROL, TREATED, OTHER, UNKNOWN = 0, 1, 2, -1
 COUNT = ""  # the name of the outcome that is 1 in every row
+
+
+def counting(outcome: str) -> str:
+    """Among the outcomes of `Cells`, the name of the number of rows that have this one."""
+    return f"rows with {outcome}"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,9 +98,11 @@ class Log(Units):
     earlier: tuple[int, ...] = ()  # rows in earlier parts, by market
     tied: int = 0  # rows that share their time with the row before
     missing: Mapping[str, int] = field(default_factory=dict)  # dropped rows by column
-    unplaced: int = 0  # dropped rows whose place in the order is lost
+    unplaced: int = 0  # rows that were dropped for their time, and have no place in the order
     identifiers: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    pauses: Intervals = field(default_factory=Intervals)  # in which no market has a row
     others: Mapping[str, int] = field(default_factory=dict)  # rows of further arms, by label
     unit_labels: pl.Series | None = None  # in the table's order, until the units are numbered
     measure: Floats | None = None  # a numeric segment, until it is cut into ranges

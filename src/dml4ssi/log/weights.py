@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from dml4ssi.arrays import Floats, Ints
+from dml4ssi.errors import InputError
 from dml4ssi.log.order import changes, place_in_run
 from dml4ssi.log.units import Log
 
@@ -18,6 +19,11 @@ MOST_COPIES = 500_000  # beyond this, more would not make the models or the vari
 def weight_totals(weight: Floats) -> Floats:
     """The rows, their weights' sum, and how many weights are not whole. Parts' totals add up."""
     return np.array([np.count_nonzero(weight), weight.sum(), np.count_nonzero(weight % 1)])
+
+
+def require_weight(name: str, totals: Floats) -> None:
+    if not totals[0]:
+        raise InputError(f"Column {name!r} is 0 in every row, so nothing is left. Check weights.")
 
 
 def copies(weight: Floats, totals: Floats) -> Ints:
@@ -32,6 +38,7 @@ def copies(weight: Floats, totals: Floats) -> Ints:
 def copied(log: Log, totals: Floats) -> Log:
     """The log's copies, which share their row's weight. `row` tells which they came from."""
     assert log.weight is not None
+    require_weight(str(log.roles.weights), totals)
     times = copies(log.weight, totals)
     counted = not totals[2]
     weight = None if counted and totals[1] <= MOST_COPIES else log.weight / np.maximum(times, 1)

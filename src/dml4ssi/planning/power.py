@@ -20,7 +20,7 @@ from dml4ssi.design.spans import DAY, HOUR, Length, Span, parse_span
 from dml4ssi.design.switchback import ACROSS_MARKETS
 from dml4ssi.effects.switchback.effect import SwitchbackOptions
 from dml4ssi.errors import InputError, require_between, require_whole
-from dml4ssi.planning.replay import Tried, replay
+from dml4ssi.planning.replay import Tried, replay, without_pauses
 from dml4ssi.planning.schedules import links_of
 from dml4ssi.progress import advance, showing_progress
 from dml4ssi.read.table import Source
@@ -181,7 +181,7 @@ def plan(
     own = {key: value for key, value in options.items() if key in OWN_OPTIONS[2:]}
     own = {"carryover": str(reach), **asked, **own}
     request = Request("global", log, roles, settings, own=own, keep_tie_order=not lengths[0].clock)
-    history = read_log(log, all_roles(request), request)
+    history = without_pauses(read_log(log, all_roles(request), request))
     position = positions(history, lengths[0].clock)
     whole = _extent(position, lengths[0].clock)
     spans = _spans("durations", durations) or [Span(whole.size // 2, whole.clock), whole]

@@ -8,11 +8,12 @@ import numpy as np
 import polars as pl
 
 from dml4ssi.arrays import Ints
-from dml4ssi.design.spans import Span
+from dml4ssi.design.spans import DAY, Span
 from dml4ssi.design.switchback import Switchback
 from dml4ssi.effects.switchback.effect import global_effect
-from dml4ssi.errors import InputError
+from dml4ssi.errors import InputError, counted
 from dml4ssi.log import Log
+from dml4ssi.log.extent import Intervals
 from dml4ssi.planning.schedules import as_table, draw_arms
 
 ARM = "planned arm"
@@ -23,6 +24,21 @@ class Tried:
     block: Span
     duration: Span
     links: tuple[tuple[str, str], ...]  # its balance or its flip
+
+
+def without_pauses(history: Log) -> Log:
+    """The history with its pauses closed up by whole days, so that a duration holds rows."""
+    pauses = history.pauses
+    if history.time is None or not len(pauses):
+        return history
+    skipped = np.append(0, np.cumsum((pauses.end - pauses.start) // DAY * DAY))
+    shift = skipped[np.searchsorted(pauses.start, history.time, "right")]
+    warning = (
+        f"The history has {counted(len(pauses), 'pause')} of {skipped[-1] // DAY:,} days in all. "
+        "Those days are left out, so the replays run straight across."
+    )
+    moved = replace(history, time=history.time - shift, job=tuple(t - shift for t in history.job))
+    return replace(moved, pauses=Intervals(), warnings=(*history.warnings, warning))
 
 
 def replay(
@@ -50,7 +66,7 @@ def replay(
     design = Switchback(
         probability=chance, schedule=as_table(log.markets, edges, arm, chance, links)
     )
-    log = replace(log, arm=arm[log.market, index], missing={}, identifiers=())
+    log = replace(log, arm=arm[log.market, index], missing={}, identifiers=(), warnings=())
     # An analysis cannot use what the design gives away, so nor may its replay.
     barred = ("state", "history", "shared_shocks") * ("flip" in links)
     barred += ("shared_shocks",) * (links.get("balance") == "markets")

@@ -8,6 +8,7 @@ import lzma
 import os
 import re
 import sys
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -15,12 +16,16 @@ from pathlib import Path
 from typing import IO, Any, cast
 from urllib.parse import unquote
 
-from dml4ssi.errors import InputError, suggestion
+from dml4ssi.errors import InputError, counted, suggestion
+from dml4ssi.read.names import listing
 
 TABLE_SUFFIXES = frozenset(
     {".csv", ".tsv", ".tab", ".txt", ".parquet", ".pq", ".arrow", ".feather"}
     | {".jsonl", ".ndjson", ".json", ".xlsx", ".xlsm", ".xls", ".gz", ".bz2", ".xz", ""}
 )
+# Beside other tables these are likelier to be a backup, so a folder yields them only when alone.
+LONE_SUFFIXES = frozenset({".zip", ".dta", ".arrows", ".ipc"})
+_WORKBOOK_PARTS = frozenset({"[content_types].xml", "xl/workbook.xml", "mimetype"})
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
 _HIDDEN = re.compile(r"\.|~\$|__MACOSX$|_(SUCCESS|metadata|common_metadata)$|_(committed|started)_")
 _NOT_A_LOG = re.compile(r"_|(readme|licen[cs]e)(\.|$)", re.IGNORECASE)
@@ -69,7 +74,33 @@ def decompressed(raw: IO[bytes]) -> IO[bytes]:
         return bz2.BZ2File(raw)
     if magic.startswith(b"\xfd7zXZ"):
         return lzma.LZMAFile(raw)
-    return raw
+    return _unzipped(raw) if magic.startswith((b"PK\x03\x04", b"PK\x05\x06")) else raw
+
+
+def _unzipped(raw: IO[bytes]) -> IO[bytes]:
+    """The one table in a zip archive. A workbook is an archive too, and stays whole."""
+    try:
+        archive = zipfile.ZipFile(raw)
+        names = [name for name in archive.namelist() if not name.endswith("/")]
+        if _WORKBOOK_PARTS & {name.lower() for name in names}:
+            raw.seek(0)
+            return raw
+        visible = [name for name in names if not any(map(_HIDDEN.match, name.split("/")))]
+        logs = [name for name in visible if not _NOT_A_LOG.match(Path(name).name)]
+        known = TABLE_SUFFIXES | LONE_SUFFIXES
+        tables = [name for name in logs if Path(name).suffix.lower() in known] or logs
+        if len(tables) == 1:
+            return archive.open(tables[0])
+    except (zipfile.BadZipFile, RuntimeError, ValueError) as error:  # a password, say
+        raise InputError(
+            f"This is not a readable zip archive or Excel workbook ({str(error)[:200]!r}). "
+            "Unpack it, or export it again."
+        ) from error
+    shown = listing(tables or names, 4)
+    raise InputError(
+        f"The archive holds {counted(len(tables), 'table')}, not one: {shown}. "
+        "Unpack it, and name the file or the folder."
+    )
 
 
 def is_path(source: Any) -> bool:
@@ -94,8 +125,13 @@ def find_files(source: Any) -> tuple[list[Path], list[Path]]:
             name = str(error.filename or item)
             raise InputError(f"Cannot read {name!r}: {error.strerror}.") from error
     if not found:
+        found = [
+            p for p in skipped if p.suffix.lower() in LONE_SUFFIXES and not _NOT_A_LOG.match(p.name)
+        ]
+        skipped = [path for path in skipped if path not in found]
+    if not found:
         shown = "the list" if isinstance(source, list | tuple) else repr(os.fsdecode(source))
-        raise InputError(f"There are no CSV, Parquet, JSON Lines or xlsx files in {shown}.")
+        raise InputError(f"There are no CSV, Parquet or other tables in {shown}.")
     _require_distinct(found)
     return found, skipped
 

@@ -17,7 +17,7 @@ from dml4ssi.read.names import Wanted
 from dml4ssi.read.parse.text import as_text
 
 # Polars has no zone for an offset such as +05:30, so those times are kept as text.
-ODD_OFFSET = re.compile(r"([+-])([0-9]{2}):(?!00)([0-9]{2})")
+FIXED_OFFSET = re.compile(r"(?:UTC|GMT)?([+-])([0-9]{1,2}):?([0-9]{2})?")
 _MISSING_TYPES = ("NAType", "NaTType", "MaskedConstant")  # of pandas and NumPy
 _CONVERSION_FAULTS = (
     TypeError,
@@ -52,7 +52,9 @@ def select_columns(source: Any, wanted: Wanted) -> pl.DataFrame:
         _require_aligned(columns)
         return _assemble(columns)
     if hasattr(source, "__arrow_c_stream__") and hasattr(source, "schema"):
-        return select_columns(pl.DataFrame(source), wanted)
+        import pyarrow as pa
+
+        return select_columns(pa.table(source), wanted)
     raise InputError(
         "The log must be a pandas, Polars or Arrow table, a mapping of arrays or a path, "
         f"not {type(source).__name__}."
@@ -188,10 +190,13 @@ def _from_arrow(name: str, values: Any) -> pl.Series:
     import pyarrow as pa
 
     zone = getattr(values.type, "tz", None) or ""
-    if fixed := ODD_OFFSET.fullmatch(zone):
-        shift = timedelta(hours=int(fixed[1] + fixed[2]), minutes=int(fixed[1] + fixed[3]))
-        wall = pl.Series(name, values.cast(pa.timestamp(values.type.unit))) + shift
-        return wall.dt.to_string() + zone
+    if fixed := FIXED_OFFSET.fullmatch(zone):
+        sign, hours, minutes = fixed[1], int(fixed[2]), int(fixed[3] or 0)
+        shift = timedelta(hours=hours, minutes=minutes) * int(f"{sign}1")
+        instants = pl.Series(name, values.cast(pa.timestamp(values.type.unit)))
+        if not minutes and -12 * 3600 <= shift.total_seconds() <= 14 * 3600:
+            return instants.dt.convert_time_zone(f"Etc/GMT{-int(f'{sign}{hours}'):+}")
+        return (instants + shift).dt.to_string() + f"{sign}{hours:02}:{minutes:02}"
     column = pl.Series(name, values)
     return _category(column) if pa.types.is_dictionary(values.type) else column
 

@@ -1,17 +1,43 @@
 """Limits on the size of a log. They lie well above real use, and are checked early."""
 
-import os
-from pathlib import Path
+from dataclasses import dataclass
 
 from dml4ssi.errors import InputError
+from dml4ssi.memory import require_memory
 
 MAX_COLUMNS = 2000
 MAX_CATEGORIES = 10_000
 MAX_SEGMENTS = 200
+MOST_ROWS, MOST_VALUES = 500_000, 8_000_000  # in one piece of a log
 
-# A value as it was read, and again as a number.
-BYTES_PER_TYPED_VALUE = 16
-BYTES_PER_TEXT_VALUE = 24
+# Bytes for each value, as it was read and again as a number. Measured; see docs/performance.md.
+BYTES_PER_TYPED_VALUE, BYTES_PER_HELD_VALUE = 20, 12  # from a file, and from a frame
+BYTES_PER_LETTER, WIDEST = 1.4, 30  # more for text; wider cells are taken to be in unused columns
+FEWER = "Use fewer rows or columns, or free some memory."
+ON_A_CLUSTER = (
+    f"{FEWER} Or keep the log as Parquet, or in many files, and pass cluster= (--cluster local), "
+    "which reads it piece by piece."
+)
+
+
+@dataclass(frozen=True)
+class Work:
+    """The bytes that an analysis needs beyond its columns."""
+
+    fixed: float = 130e6
+    per_row: float = 110
+    per_trained_row: float = 0
+    trained_rows: int = 0  # at most
+    remedy: str = FEWER
+
+    def require(self, rows: float, columns: float) -> None:
+        """Refuse a log of so many rows, whose columns take so many bytes, unless it fits."""
+        trained = self.per_trained_row * min(rows, self.trained_rows)
+        needed = self.fixed + columns + self.per_row * rows + trained
+        require_memory(f"A log of about {rows:,.0f} rows", needed, self.remedy)
+
+
+READING = Work(0, 0)
 
 
 def require_columns(count: int) -> None:
@@ -22,38 +48,6 @@ def require_columns(count: int) -> None:
         )
 
 
-def require_memory(needed: float) -> None:
-    """Refuse to read columns that need more bytes than the machine has free."""
-    free = available_memory()
-    if free is not None and needed > free:
-        raise InputError(
-            f"The columns used need about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} "
-            "GB is available. Use fewer columns, or split the log into files and pass cluster= "
-            "(--cluster), which reads them one by one."
-        )
-
-
-def available_memory() -> int | None:
-    """Bytes that this process may still use, or None where the system does not say."""
-    bounds = [
-        _read_number("/proc/meminfo", after="MemAvailable:", unit=1024),
-        _read_number("/sys/fs/cgroup/memory.max"),
-        _read_number("/sys/fs/cgroup/memory/memory.limit_in_bytes"),
-        _physical_memory(),
-    ]
-    return min((bound for bound in bounds if bound), default=None)
-
-
-def _read_number(path: str, after: str = "", unit: int = 1) -> int | None:
-    try:
-        words = Path(path).read_text(encoding="ascii").split()
-        return int(words[words.index(after) + 1 if after else 0]) * unit
-    except (OSError, ValueError, IndexError):
-        return None
-
-
-def _physical_memory() -> int | None:
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, OSError, ValueError):
-        return None
+def piece_rows(columns: int) -> int:
+    """The most rows that are handled at once, where a log is taken piece by piece."""
+    return min(MOST_ROWS, MOST_VALUES // max(columns, 1))

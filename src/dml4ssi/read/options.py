@@ -3,7 +3,7 @@
 import io
 import zoneinfo
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 import polars as pl
 
@@ -11,6 +11,12 @@ from dml4ssi.arrays import Ints
 from dml4ssi.errors import InputError, require_choice, suggestion
 
 SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
+TimeUnit = Literal["s", "ms", "us", "ns", "m", "h", "d", "excel", "hhmm", "hhmmss", "none"]
+NEEDS_CLOCK = (
+    "time (--time) has to name a column of dates and times, or a date and a time of day. For "
+    "numbers, name their unit in time_unit (--time-unit s, or ms, us, ns, m, h, d or excel), or "
+    "the order of a date's digits in date_order (--date-order ymd, or dmy or mdy)."
+)
 
 
 @dataclass(frozen=True)
@@ -23,18 +29,24 @@ class Reading:
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     time_zone: str | None = None
     sheet: str | None = None
+    time_unit: TimeUnit | None = None
 
     def __post_init__(self) -> None:
         if self.decimal is not None:
             require_choice("decimal", self.decimal, (".", ","))
         if self.date_order is not None:
             require_choice("date_order", self.date_order, ("dmy", "mdy", "ymd"))
+        if self.time_unit is not None:
+            require_choice("time_unit", self.time_unit, get_args(TimeUnit))
         if self.separator is not None:
             object.__setattr__(self, "separator", _separator(self.separator))
         if self.encoding is not None:
             _require_encoding(self.encoding)
-        if self.time_zone is not None:
-            _require_zone(self.time_zone)
+        if self.time_zone is not None and not is_zone(self.time_zone):
+            raise InputError(
+                f"time_zone must be a name such as 'Europe/Paris' or 'UTC', not {self.time_zone!r}."
+                + suggestion(str(self.time_zone), sorted(zoneinfo.available_timezones()))
+            )
 
 
 DETECT = Reading()
@@ -72,12 +84,10 @@ def _require_encoding(name: str) -> None:
         ) from None
 
 
-def _require_zone(name: str) -> None:
+def is_zone(name: str) -> bool:
     try:
         zoneinfo.ZoneInfo(name)
         pl.Series([0], dtype=pl.Datetime).dt.replace_time_zone(name)
     except (KeyError, OSError, TypeError, ValueError, pl.exceptions.PolarsError):
-        raise InputError(
-            f"time_zone must be a name such as 'Europe/Paris' or 'UTC', not {name!r}."
-            + suggestion(str(name), sorted(zoneinfo.available_timezones()))
-        ) from None
+        return False
+    return True

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -11,11 +12,12 @@ from dml4ssi.arrays import Ints
 from dml4ssi.errors import InputError, counted
 from dml4ssi.read import limits
 from dml4ssi.read.files import File, find_files, is_path, open_file
-from dml4ssi.read.formats.detect import blaming, bytes_per_column, read_file
+from dml4ssi.read.formats.detect import blaming, read_file, size_of
 from dml4ssi.read.frames import select_columns
 from dml4ssi.read.names import Wanted, listing, match_columns
 from dml4ssi.read.options import DETECT, Part, Reading, option
-from dml4ssi.read.parse.text import as_text
+from dml4ssi.read.parse.epochs import within_calendar
+from dml4ssi.read.parse.text import CODE, LABEL, as_text, is_labelled
 
 __all__ = ["Reading", "Source", "Table", "load_table"]
 
@@ -33,6 +35,7 @@ class Origin:
     name: str
     height: int
     lines: Ints | None
+    skipped: int = 0  # rows of the file before these
 
 
 @dataclass(frozen=True)
@@ -44,29 +47,54 @@ class Table:
     notes: tuple[str, ...] = ()
     origins: tuple[Origin, ...] = ()
     decimal_hint: str | None = None
+    # Where this is a piece of a log: the treatment's labels in the whole, and the earlier rows.
+    arms: tuple[str, ...] = ()
+    before: int = 0
 
-    def where(self, row: int) -> str:
+    def where(self, row: int, *, lines: bool = True) -> str:
         """Where a person finds the row with this 0-based position."""
         rest = int(row)
         for origin in self.origins:
             if rest < origin.height:
-                place = f"row {rest + 1}" if origin.lines is None else f"line {origin.lines[rest]}"
+                known = origin.lines if lines else None
+                place = (
+                    f"row {origin.skipped + rest + 1}" if known is None else f"line {known[rest]}"
+                )
                 name = origin.name if origin.name.isprintable() else repr(origin.name)
-                return f"row {row + 1} ({place} of {name})"
+                return f"row {self.before + row + 1} ({place} of {name})"
             rest -= origin.height
         return f"row {row + 1}"
 
-    def column(self, name: str) -> pl.Series:
-        """One column, by the name under which it was asked for."""
-        if name not in self.frame:
-            return self.frame[match_columns([name], self.frame.columns)[name]].alias(name)
-        return self.frame.get_column(name)
+    @property
+    def files(self) -> list[range]:
+        """Each file's rows. A table from memory counts as one file."""
+        heights = [origin.height for origin in self.origins] or [self.frame.height]
+        return [range(a, b) for a, b in pairwise(accumulate(heights, initial=0))]
+
+    def column(self, name: str, *, codes: bool = False) -> pl.Series:
+        """One column, by the name under which it was asked for.
+
+        Numbers that have labels give those, as a category, unless their `codes` are asked for.
+        """
+        stored = name if name in self.frame else match_columns([name], self.frame.columns)[name]
+        column = self.frame.get_column(stored)
+        if is_labelled(column):
+            parts = column.struct
+            column = parts.field(CODE) if codes else parts.field(LABEL).cast(pl.Categorical)
+        return within_calendar(column).alias(name)
 
 
 def load_table(
-    source: Source, columns: Sequence[str], reading: Reading = DETECT, optional: Sequence[str] = ()
+    source: Source,
+    columns: Sequence[str],
+    reading: Reading = DETECT,
+    optional: Sequence[str] = (),
+    work: limits.Work = limits.READING,
 ) -> Table:
-    """Read the columns, and the optional ones that are present. The source is never changed."""
+    """Read the columns, and the optional ones that are present. The source is never changed.
+
+    They are refused unless there is memory for them, and for the `work` that is to follow.
+    """
     wanted = Wanted(tuple(columns), tuple(optional))
     for name in wanted.required + wanted.optional:
         if not isinstance(name, str):
@@ -78,40 +106,52 @@ def load_table(
             source, frame=frame, reading=source.reading if reading == DETECT else reading
         )
     if is_path(source):
-        return _load_files(source, wanted, reading)
-    return Table(select_columns(source, wanted), reading)
+        return _load_files(source, wanted, reading, work)
+    frame = select_columns(source, wanted)
+    work.require(frame.height, frame.height * frame.width * limits.BYTES_PER_HELD_VALUE)
+    return Table(frame, reading)
 
 
-def _load_files(source: Source, wanted: Wanted, reading: Reading) -> Table:
+def _load_files(source: Source, wanted: Wanted, reading: Reading, work: limits.Work) -> Table:
     paths, skipped = find_files(source)
     files = []
     for path in paths:
         with blaming(str(path)):
             files.append(open_file(path))
-    _require_room(files, len(wanted.required))
+    require_room(files, len(wanted.required), work)
     parts = {}
     for file in files:
         with blaming(file.name):
             parts[file.name] = read_file(file, wanted, reading)
+    return one_table(parts, skipped, wanted, reading)
+
+
+def one_table(
+    parts: dict[str, Part], skipped: list[Path], wanted: Wanted, reading: Reading
+) -> Table:
+    """The files' rows, one file after another, with what was noted of them all."""
     if not any(part.frame.height for part in parts.values()):
         raise InputError(f"There are column names but no rows in {listing(parts, 3)}.")
+    mark = reading.decimal or _shared_mark(parts)
+    frames = {name: part.frame for name, part in parts.items() if part.frame.height}
     return Table(
-        _stack({name: part.frame for name, part in parts.items() if part.frame.height}, wanted),
+        stack_frames(frames, wanted, mark),
         reading,
         _notes(parts, skipped),
         tuple(Origin(name, part.frame.height, part.lines) for name, part in parts.items()),
-        reading.decimal or _shared_mark(parts),
+        mark,
     )
 
 
-def _require_room(files: list[File], columns: int) -> None:
-    """Take the largest file's need for memory, per stored byte, to hold for all of them."""
+def require_room(files: list[File], columns: int, work: limits.Work = limits.READING) -> None:
+    """Take the largest file's rows, per stored byte, to hold for all of them."""
     with blaming(files[0].name):
         sizes = [file.size for file in files]
     largest = files[sizes.index(max(sizes))]
     with blaming(largest.name):
-        needed = bytes_per_column(largest) * columns
-    limits.require_memory(needed * sum(sizes) / max(*sizes, 1))
+        rows, each = size_of(largest)
+    rows *= sum(sizes) / max(*sizes, 1)
+    work.require(rows, rows * columns * each)
 
 
 def _shared_mark(parts: dict[str, Part]) -> str | None:
@@ -124,18 +164,18 @@ def _shared_mark(parts: dict[str, Part]) -> str | None:
     return next(iter(shown), None)
 
 
-def _stack(frames: dict[str, pl.DataFrame], wanted: Wanted) -> pl.DataFrame:
+def stack_frames(frames: dict[str, pl.DataFrame], wanted: Wanted, mark: str | None) -> pl.DataFrame:
     columns = []
     for name in wanted.names:
         lacking = [file for file, frame in frames.items() if name not in frame]
         if not lacking:
-            columns.append(_join([frame[name] for frame in frames.values()]))
+            columns.append(_join([frame[name] for frame in frames.values()], mark))
         elif len(lacking) < len(frames):
             raise InputError(f"Column {name!r} is in some files, but not in {listing(lacking, 3)}.")
     return pl.DataFrame(columns)
 
 
-def _join(pieces: list[pl.Series]) -> pl.Series:
+def _join(pieces: list[pl.Series], mark: str | None) -> pl.Series:
     """One column from many files. Types that do not agree meet as numbers, or else as text."""
     filled = [piece for piece in pieces if piece.null_count() < len(piece)] or pieces[:1]
     kinds = {piece.dtype for piece in filled}
@@ -147,9 +187,19 @@ def _join(pieces: list[pl.Series]) -> pl.Series:
     if all(kind.is_numeric() for kind in kinds):
         common = pl.Int128 if all(kind.is_integer() for kind in kinds) else pl.Float64
         return pl.concat([piece.cast(common) for piece in pieces])
-    text = pl.concat([as_text(piece) for piece in pieces])
+    if any(map(is_labelled, pieces)):
+        return _join(
+            [p.struct.field(CODE).alias(p.name) if is_labelled(p) else p for p in pieces], mark
+        )
+    text = pl.concat([_written(piece, mark) for piece in pieces])
     categorical = any(kind in (pl.Categorical, pl.Enum) for kind in kinds)
     return text.cast(pl.Categorical) if categorical else text
+
+
+def _written(piece: pl.Series, mark: str | None) -> pl.Series:
+    """Typed numbers take the decimal mark of the text files beside them."""
+    text = as_text(piece)
+    return text.str.replace(".", mark, literal=True) if mark and piece.dtype.is_numeric() else text
 
 
 def _notes(parts: dict[str, Part], skipped: list[Path]) -> tuple[str, ...]:

@@ -7,9 +7,12 @@ from functools import partial
 from typing import Any, TypeVar
 
 from joblib import Parallel, delayed, parallel_config
+from joblib.externals.loky.backend import resource_tracker
+from joblib.externals.loky.process_executor import TerminatedWorkerError
 
-from dml4ssi.errors import require_whole
-from dml4ssi.learn.default.boosted import thread_pools
+from dml4ssi.errors import InputError, require_whole
+from dml4ssi.learn.default.libraries import thread_pools
+from dml4ssi.processes import shielded, start_worker
 from dml4ssi.progress import showing_progress
 
 T = TypeVar("T")
@@ -35,10 +38,6 @@ def _alone(trial: Callable[[T], U], item: T) -> tuple[T, U]:
         return item, trial(item)
 
 
-def _start_worker() -> None:
-    os.environ["POLARS_MAX_THREADS"] = "1"
-
-
 def as_finished(
     trial: Callable[[T], U], items: Sequence[T], workers: int | None, cluster: Any
 ) -> Iterator[tuple[T, U]]:
@@ -54,6 +53,19 @@ def as_finished(
             for _, pair in run_tasks(client, partial(_alone, trial), [(item,) for item in items]):
                 yield pair
         return
-    with parallel_config("loky", inner_max_num_threads=1, initializer=_start_worker):
+    if workers == 1:
+        yield from (_alone(trial, item) for item in items)
+        return
+    start = {"initializer": start_worker, "initargs": (os.getpid(),)}
+    with parallel_config("loky", inner_max_num_threads=1, **start):
         pool = Parallel(workers or -1, batch_size=1, return_as="generator_unordered")
-    yield from pool(delayed(_alone)(trial, item) for item in items)
+    resource_tracker.ensure_running()  # whose start would lift the shield
+    try:
+        with shielded():
+            results = pool(delayed(_alone)(trial, item) for item in items)
+        yield from results
+    except TerminatedWorkerError as error:
+        raise InputError(
+            "A worker process was killed, most likely for want of memory. Use fewer workers "
+            "(--workers) or smaller logs. A study with a checkpoint resumes where it stopped."
+        ) from error

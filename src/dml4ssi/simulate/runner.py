@@ -13,10 +13,11 @@ import polars as pl
 from dml4ssi.analysis.request import plain_setting
 from dml4ssi.effects import EFFECTS
 from dml4ssi.errors import InputError, require_choice, require_whole
+from dml4ssi.learn.default.libraries import lightgbm
 from dml4ssi.progress import advance, showing_progress
 from dml4ssi.simulate import checkpoint as stored
 from dml4ssi.simulate.parallel import as_finished
-from dml4ssi.simulate.worlds import World
+from dml4ssi.simulate.worlds import World, require_room
 
 Estimator = str | Callable[[Any], Any]
 Estimators = str | Sequence[str] | Mapping[str, Estimator]
@@ -204,6 +205,12 @@ def run_study(
     for name, value, least in (("n", n, 1), ("trials", trials, 2), ("seed", seed, 0)):
         require_whole(name, value, least)
     study = Study(world, label_estimators(world, estimators), n, seed, auxiliary, options or {})
+    if "dml" in study.estimators.values() and "outcome_learner" not in {
+        **world.arguments,
+        **study.options,
+    }:
+        lightgbm()  # or every trial would fail for it
+    require_room(world, n)
     with showing_progress(progress):
         rows = study.run(trials, workers, cluster, None if checkpoint is None else Path(checkpoint))
     return summarise(rows, world.truth)

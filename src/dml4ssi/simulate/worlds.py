@@ -1,5 +1,6 @@
 """Simulated worlds with known true effects."""
 
+import tracemalloc
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -10,7 +11,11 @@ import numpy as np
 from dml4ssi.design.switchback import Switchback
 from dml4ssi.effects import COMMANDS
 from dml4ssi.errors import InputError, require_between, require_choice, require_whole
+from dml4ssi.memory import require_memory
 from dml4ssi.simulate import chains, processes, rides, visits
+
+LONG_LOG, PROBE = 500_000, 10_000  # rows
+UNTRACED = 1.4  # for Polars, whose memory Python cannot see
 
 
 @dataclass(frozen=True)
@@ -38,7 +43,24 @@ class World:
         """One log. The same seed gives the same log."""
         require_whole("n", n, 1)
         require_whole("seed", seed, 0)
+        require_room(self, n)
         return self.draw(n, np.random.default_rng(seed))
+
+
+def require_room(world: World, n: int) -> None:
+    """Refuse a long log that would not fit, going by what two short ones take."""
+    if n < LONG_LOG or tracemalloc.is_tracing():
+        return
+    peaks = []
+    for size in (PROBE, 2 * PROBE):
+        tracemalloc.start()
+        try:
+            world.draw(size, np.random.default_rng(0))
+            peaks.append(tracemalloc.get_traced_memory()[1])
+        finally:
+            tracemalloc.stop()
+    each = UNTRACED * max(peaks[1] - peaks[0], peaks[1] / 4) / PROBE
+    require_memory(f"Simulating {n:,} rows", each * n, "Ask for fewer in n (--n).")
 
 
 _Parts = tuple[Callable[[int, np.random.Generator], Any], float, str, dict[str, Any]]

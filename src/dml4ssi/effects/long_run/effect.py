@@ -14,6 +14,7 @@ from dml4ssi.design.spans import Span
 from dml4ssi.design.switchback import Design, as_switchback, chances_of
 from dml4ssi.effects.direct import UnitOptions, for_arm
 from dml4ssi.effects.long_run.estimand import LongRun, LongRunInBlocks
+from dml4ssi.effects.long_run.pools import MOST_TRAINING_ROWS
 from dml4ssi.effects.long_run.transitions import Transitions, transitions
 from dml4ssi.effects.switchback.opening import open_experiment
 from dml4ssi.errors import InputError, counted, require_whole
@@ -22,6 +23,7 @@ from dml4ssi.learn.propensity import Known, Propensity
 from dml4ssi.log import InMemory, Log, Names, Several
 from dml4ssi.log.jobs import IN_PROGRESS, REMAINING
 from dml4ssi.log.roles import names
+from dml4ssi.read.limits import Work
 from dml4ssi.read.table import Source
 
 _One = Literal["dml", "difference-in-means", "differences-in-qs"]
@@ -33,6 +35,7 @@ UNUSED = {
     "weights": "it follows the state from each arrival to the next, so it needs a row for each",
 }
 MOST_DIMENSIONS = 8
+WORK = Work(per_row=800, per_trained_row=4500, trained_rows=MOST_TRAINING_ROWS)
 MOST_TIED = 0.01  # the share of rows whose order of arrival may be in doubt
 
 
@@ -106,7 +109,7 @@ def long_run_effect(
     own |= {"design": design, "horizon": horizon}
     request = Request("long-run", log, roles, settings, estimators, own, keep_tie_order=True)
     stated = chances.given if design is None else chances_of(design)
-    request = replace(request, job_state=(IN_PROGRESS, REMAINING), chances=stated)
+    request = replace(request, job_state=(IN_PROGRESS, REMAINING), chances=stated, work=WORK)
     opener = partial(open_chain, chances, design, horizon)
     return gather(analyse(request, opener), outcome, estimator)
 
@@ -173,6 +176,12 @@ def _warnings(log: Log, request: Request) -> list[str]:
                 f"Dropped the transitions of {counted(len(gaps), 'row')} in which {name!r} is "
                 "missing. If it goes missing at certain values, the estimate is biased."
             )
+    if log.unplaced:
+        found.append(
+            f"The file is not in time order, so the {counted(log.unplaced, 'row')} without a time "
+            "could not be placed, and some transitions skip an arrival. The spillover is off by "
+            "about their share of the rows."
+        )
     if log.tied > MOST_TIED * len(log):
         found.append(
             f"{log.tied:,} rows share their time with the row before, and keep the file's order. "

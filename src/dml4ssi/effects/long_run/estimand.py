@@ -34,7 +34,7 @@ from dml4ssi.inference.scores import arm_score, doubly_robust
 from dml4ssi.inference.spectrum import independent_stretches
 from dml4ssi.inference.variance import Variance
 from dml4ssi.learn.crossfit import cross_predict
-from dml4ssi.learn.default.boosted import one_blas_thread
+from dml4ssi.learn.default.libraries import one_blas_thread
 from dml4ssi.learn.folds import FOLDS, UNIT_FOLDS, memory_gap
 from dml4ssi.learn.sample import MISSING_VALUE, Predictions
 from dml4ssi.log import Features, only

@@ -38,8 +38,6 @@ class Transitions(RowWise):
 
 def transitions(log: Log) -> Transitions:
     """A row has NaN where its state, the next one or an exogenous column is not known."""
-    if log.unplaced:
-        raise InputError("Rows without a time break the chain of states. Fill in their times.")
     state, state_names = _matrix(log, log.roles.state)
     named, exogenous_names = _matrix(log, log.roles.exogenous)
     if not np.any(np.nanmax(state, axis=0) > np.nanmin(state, axis=0)):

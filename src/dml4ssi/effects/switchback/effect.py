@@ -13,6 +13,7 @@ from dml4ssi.effects.switchback.opening import open_global, switchback_request
 from dml4ssi.inference.metrics import MetricName
 from dml4ssi.inference.result import Result, Results
 from dml4ssi.log import Names, Several
+from dml4ssi.read.limits import ON_A_CLUSTER, Work
 from dml4ssi.read.table import Source
 
 _One = Literal["dml", "plug-in", "naive-ht", "naive-dml", "ssac", "switchback-ht", "washout"]
@@ -94,4 +95,5 @@ def global_effect(
     estimators = settings.estimators(estimator, ESTIMATORS)
     request = switchback_request(log, settings, design, span, outcome, treatment, state, covariates)
     opener = partial(open_global, design, span, carryovers, history, shared_shocks)
-    return gather(analyse(replace(request, estimators=estimators), opener), outcome, estimator)
+    request = replace(request, estimators=estimators, work=Work(remedy=ON_A_CLUSTER))
+    return gather(analyse(request, opener), outcome, estimator)

@@ -6,21 +6,23 @@ they reach interactions of three or more features.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cache, partial
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
-import lightgbm
 import numpy as np
 from scipy.special import expit
-from threadpoolctl import ThreadpoolController
 
 from dml4ssi.arrays import Floats, Rows, positive
 from dml4ssi.learn.default.additive import Additive, fit_additive
 from dml4ssi.learn.default.codes import Columns, columns_of, wide_categories
 from dml4ssi.learn.default.floors import Floors, fit_floors
 from dml4ssi.learn.default.levels import LevelEffects, fit_levels, level_terms
+from dml4ssi.learn.default.libraries import lightgbm, one_blas_thread
 from dml4ssi.learn.default.terms import Term
 from dml4ssi.log import Features
+
+if TYPE_CHECKING:
+    from lightgbm import Booster
 
 ADDITIVE_ROWS = 10_000  # beyond this, the additive model's sample grows as the root of the rows
 BACKFITS = 4  # turns between the additive model and the level effects
@@ -41,7 +43,7 @@ class Boosted:
     unlearned: Mapping[Columns, float]  # the share of each one's effect that they miss
     binary: bool
     floors: Floors | None = None
-    trees: lightgbm.Booster | None = None
+    trees: "Booster | None" = None
     centres: tuple[float, ...] = ()
     scale: float = 1.0
     tangled: bool = False  # lines, curves and products were not enough
@@ -66,17 +68,6 @@ class Boosted:
             margin = margin + self.scale * np.asarray(extra)
         prediction: Floats = expit(margin) if self.binary else margin
         return prediction
-
-
-@cache
-def thread_pools() -> Any:
-    """It knows only the libraries that are loaded, so it lives beside LightGBM's import."""
-    return ThreadpoolController()
-
-
-def one_blas_thread() -> Any:
-    """Small matrices gain nothing from threads, and one thread gives the same sums everywhere."""
-    return thread_pools().limit(limits=1, user_api="blas")
 
 
 def fit_boosted(
@@ -120,10 +111,10 @@ def fit_boosted(
         deeper = {"num_leaves": 31, "min_data_in_leaf": 10, "feature_fraction": 0.7}
         parameters = {**target.parameters, **deeper, "learning_rate": 0.12}
         target, best = replace(target, parameters=parameters), EXTRA_TREES + 2 * best
-        booster = lightgbm.train(parameters, target.dataset(slice(None)), best)
+        booster = lightgbm().train(parameters, target.dataset(slice(None)), best)
     if not best:
         return model
-    trees = lightgbm.Booster(model_str=booster.model_to_string(num_iteration=best))
+    trees = lightgbm().Booster(model_str=booster.model_to_string(num_iteration=best))
     return replace(model, trees=trees, centres=centres, scale=scale)
 
 
@@ -159,10 +150,10 @@ class Target:
     categories: list[int]
     parameters: dict[str, Any]
 
-    def dataset(self, rows: Rows, reference: lightgbm.Dataset | None = None) -> lightgbm.Dataset:
+    def dataset(self, rows: Rows, reference: Any = None) -> Any:
         shared: Any = {"categorical_feature": self.categories, "params": self.parameters}
         matrix, label, start = self.matrix[rows], self.label[rows], self.start[rows]
-        return lightgbm.Dataset(matrix, label, reference, init_score=start, **shared)
+        return lightgbm().Dataset(matrix, label, reference, init_score=start, **shared)
 
 
 def _threads(rows: int, parallel_from: int) -> int:
@@ -194,12 +185,12 @@ def _parameters(rows: int, binary: bool, categories: bool, seed: int) -> dict[st
     }
 
 
-def _stop_early(target: Target) -> tuple[lightgbm.Booster, int, float]:
+def _stop_early(target: Target) -> tuple["Booster", int, float]:
     """Trees, how many of them help on held-out stretches, and the share of the loss they remove."""
     rows, binary = len(target.label), target.parameters["objective"] == "binary"
     held = np.arange(rows) * 20 // rows % 5 == 2
     train = target.dataset(~held)
-    booster = lightgbm.Booster(target.parameters, train)
+    booster = lightgbm().Booster(target.parameters, train)
     booster.add_valid(target.dataset(held, train), "held")
     margin, truth = target.start[held], target.label[held]
     losses = np.logaddexp(0, margin) - truth * margin if binary else truth**2

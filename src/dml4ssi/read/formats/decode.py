@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import TextIO
@@ -22,6 +23,7 @@ _CODE_PAGES = (
     *("cp932", "gb18030", "cp949", "cp950", "cp874", "cp850", "mac_roman"),
 )
 _CONTROLS = bytes([*range(9), *range(14, 26), 127])
+_HAN, _HANGUL = re.compile("[\u4e00-\u9fff]"), re.compile("[\uac00-\ud7a3]")
 _BLOCK = 1 << 22
 
 
@@ -37,7 +39,7 @@ def find_encoding(file: File, given: str | None, names: Sequence[str]) -> tuple[
     if max(even, odd) > len(head) / 8 + 8 * min(even, odd):
         return ("utf-16-le" if odd > even else "utf-16-be"), []
     if len(head) - len(head.translate(None, _CONTROLS)) > len(head) / 50:
-        raise InputError("This is not a CSV, Parquet, JSON Lines or xlsx file: it is binary data.")
+        raise InputError("This is binary data in no known format. Export it as CSV or Parquet.")
     sample = _lines_unless_utf8(file)
     if not sample:
         return "utf-8", []
@@ -101,6 +103,10 @@ def _code_page(lines: list[bytes], names: Sequence[str]) -> str:
     # Western text has a few accents among plain letters; other scripts have long runs of them.
     if "cp1252" in pages and not _has_runs(sample):
         return "cp1252"
+    # Chinese is valid in the Korean page too, where it comes out as a jumble of both scripts.
+    korean = texts.get("cp949", "")
+    if len(pages) > 1 and len(_HAN.findall(korean)) > len(_HANGUL.findall(korean)) / 5:
+        pages = [page for page in pages if page != "cp949"]
     best = from_bytes(sample, cp_isolation=pages).best()
     return best.encoding if best else pages[0]
 

@@ -18,17 +18,26 @@ from dml4ssi.arrays import Ints
 from dml4ssi.errors import InputError, counted
 from dml4ssi.read.files import File
 from dml4ssi.read.formats.decode import open_text
-from dml4ssi.read.formats.header import SEARCHED_ROWS, Header, find_header, is_blank, skip_notes
+from dml4ssi.read.formats.header import (
+    SEARCHED_ROWS,
+    Header,
+    find_header,
+    is_blank,
+    long_cells,
+    skip_notes,
+)
 from dml4ssi.read.names import Wanted, quoted
 from dml4ssi.read.options import Part, option
 from dml4ssi.read.parse.numerals import shown_mark
 
 BLOCK_CHARACTERS = 1 << 23
 BATCH_ROWS = 100_000
+ROW_NAMES = "The rows have one more cell than the header, so their first is taken for R's row name."
 
 Body = tuple[pl.DataFrame, Ints, int]  # the rows, the line of each, and the count of empty rows
 
 
+@long_cells()
 def read_delimited(file: File, wanted: Wanted, encoding: str, separator: str | None) -> Part:
     """The wanted columns as text."""
     with open_text(file, encoding) as text:
@@ -43,7 +52,8 @@ def read_delimited(file: File, wanted: Wanted, encoding: str, separator: str | N
     mark = shown_mark(pl.Series([cell for row in header.below for cell in row], dtype=pl.String))
     # In a comma-separated file, "1,2" is as likely to be a list as a number.
     hint = None if mark == header.separator else mark
-    return Part(frame, tuple(skip_notes(header.above, empty)), lines, hint)
+    notes = skip_notes(header.above, empty) + [ROW_NAMES] * header.row_names
+    return Part(frame, tuple(notes), lines, hint)
 
 
 @contextmanager
@@ -61,7 +71,7 @@ def _positions(header: Header, wanted: Wanted) -> dict[str, int]:
         if len(header.names) > 1:
             raise
         hint = f"If that is several columns, name the separator, as in {option('separator', ';')}."
-        raise InputError(f"{error} {hint}") from None
+        raise type(error)(f"{error} {hint}") from None
 
 
 def _read_regular(text: TextIO, header: Header, positions: dict[str, int]) -> Body | None:
@@ -144,7 +154,7 @@ def _read_any(text: TextIO, header: Header, positions: dict[str, int]) -> Body:
 
 
 def _records(text: TextIO, header: Header) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(text, delimiter=header.separator, skipinitialspace=True, strict=True)
+    reader = header.dialect.rows(text, strict=True)
     line = header.line + 1
     try:
         for row in reader:

@@ -2,6 +2,7 @@
 
 import lzma
 import re
+import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,15 +14,22 @@ import polars as pl
 from dml4ssi.errors import InputError
 from dml4ssi.read import limits
 from dml4ssi.read.files import File, decompressed, partition_values
-from dml4ssi.read.formats.columnar import count_rows, read_columnar
+from dml4ssi.read.formats.columnar import (
+    ARROW_FILE,
+    ARROW_STREAM,
+    PARQUET,
+    count_rows,
+    read_columnar,
+)
 from dml4ssi.read.formats.decode import find_encoding, open_text
 from dml4ssi.read.formats.delimited import read_delimited
 from dml4ssi.read.formats.records import read_records
+from dml4ssi.read.formats.stata import STATA, read_stata, stata_rows
 from dml4ssi.read.formats.workbook import read_workbook
 from dml4ssi.read.names import Wanted, fold
 from dml4ssi.read.options import Part, Reading
 
-_COLUMNAR = (b"PAR1\x15", b"ARROW1\0")
+_COLUMNAR = (PARQUET, ARROW_FILE, ARROW_STREAM)
 _WORKBOOK = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 # An object or an array of them. A comment above it is for the JSON reader to refuse.
 _JSON = re.compile(r'(?:(?:#|//|```).*\n)*[\s\ufeff\x1e]*(\[\s*)?\{\s*["}]')
@@ -40,6 +48,7 @@ def blaming(name: str) -> Iterator[None]:
         EOFError,
         UnicodeError,
         zlib.error,
+        zipfile.BadZipFile,
         lzma.LZMAError,
         pl.exceptions.PolarsError,
         pl.exceptions.PanicException,
@@ -50,36 +59,45 @@ def blaming(name: str) -> Iterator[None]:
         raise InputError(f"Cannot read {name!r}: {cause}.") from error
 
 
-def read_file(file: File, wanted: Wanted, reading: Reading) -> Part:
-    """The wanted columns of one file, with those that its `key=value` folders supply."""
+def read_file(file: File, wanted: Wanted, reading: Reading, rows: range | None = None) -> Part:
+    """The wanted columns of one file, with those that its `key=value` folders supply.
+
+    Of a Parquet file, some `rows` can be asked for.
+    """
     folders = partition_values(file.content) if isinstance(file.content, Path) else {}
     values = {fold(key): value for key, value in folders.items()}
     supplied = tuple(name for name in wanted.names if fold(name) in values)
     required = tuple(name for name in wanted.required if name not in supplied)
-    part = _read(file, Wanted(required, wanted.optional + supplied), reading)
+    part = _read(file, Wanted(required, wanted.optional + supplied), reading, rows)
     lacking = [name for name in supplied if name not in part.frame]
     added = [pl.lit(values[fold(name)], pl.String).alias(name) for name in lacking]
     return replace(part, frame=part.frame.with_columns(added)) if added else part
 
 
-def bytes_per_column(file: File) -> float:
-    """Roughly the memory that one column needs, from metadata or the first few megabytes."""
+def size_of(file: File) -> tuple[float, float]:
+    """Roughly its rows, from metadata or the first few megabytes; and the bytes for each value."""
     head = file.head(8)
     if head.startswith(_COLUMNAR):
-        return count_rows(file) * limits.BYTES_PER_TYPED_VALUE
+        return count_rows(file), limits.BYTES_PER_TYPED_VALUE
     if head.startswith(_WORKBOOK):  # a sheet holds a million rows at most
-        return 0
+        return 0, 0
+    if STATA.match(head):
+        return stata_rows(file), 2 * limits.BYTES_PER_TYPED_VALUE  # pandas holds a copy
     with file.open_raw() as raw, decompressed(raw) as stream:
         sample = stream.read(_SAMPLE)
-        share = raw.tell() / max(file.size, 1)
+        share = raw.tell() / max(file.size, 1) if len(sample) == _SAMPLE else 1
     lines = sample.count(b"\n") or sample.count(b"\r")
-    return lines / share * limits.BYTES_PER_TEXT_VALUE if share else 0
+    width = len(sample) / max(len(sample) - len(sample.translate(None, b",;\t|\n\r")), 1)
+    each = limits.BYTES_PER_TYPED_VALUE + limits.BYTES_PER_LETTER * min(width, limits.WIDEST)
+    return lines / share if share else 0, each
 
 
-def _read(file: File, wanted: Wanted, reading: Reading) -> Part:
+def _read(file: File, wanted: Wanted, reading: Reading, rows: range | None) -> Part:
     head = file.head(8)
     if head.startswith(_COLUMNAR):
-        return Part(read_columnar(file, wanted))
+        return Part(read_columnar(file, wanted, rows))
+    if STATA.match(head):
+        return read_stata(file, wanted)
     if head.startswith(_WORKBOOK):
         return read_workbook(file, wanted, reading.sheet)
     encoding, notes = find_encoding(file, reading.encoding, wanted.names)

@@ -1,36 +1,98 @@
 """Finding the separator and the header of a text table, below any title."""
 
 import csv
+import re
+import threading
 from collections import Counter
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from typing import Any
 
 from dml4ssi.errors import InputError, counted
 from dml4ssi.read.names import Wanted, quoted
 
 SEPARATORS = ",;\t|"
 SEARCHED_ROWS = 200
+LONGEST_CELL = 2**31 - 1
+
+_QUOTED = r'"(?:[^"]|"")*"'
+_STAMP = r"[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4} [0-9]+:[0-9]\S*(?: [AaPp][Mm])?(?= |$)"
+_CELL_LIMIT = threading.RLock()
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How lines part into cells. Columns that spaces align may have a space inside a cell."""
+
+    separator: str
+    spaced: str | None = None  # a pattern for such cells
+
+    def rows(self, lines: Iterable[str], *, strict: bool = False) -> Any:
+        """A reader from the standard library, which counts its lines."""
+        if self.separator == " ":
+            lines = map(self._tidy, lines)
+        return csv.reader(lines, delimiter=self.separator, skipinitialspace=True, strict=strict)
+
+    def _tidy(self, line: str) -> str:
+        def quote(found: re.Match[str]) -> str:
+            return f'"{found[1]}"' if found[1] else found[0]
+
+        line = line.strip(" \n")
+        if self.spaced is not None:
+            line = re.sub(rf"{_QUOTED}|(?<!\S)({self.spaced})", quote, line)
+        return line + "\n"
+
+
+_ALIGNED = (Dialect(" "), Dialect(" ", _STAMP), Dialect(" ", r'[^ "]+(?: [^ "]+)*'))
 
 
 @dataclass(frozen=True)
 class Header:
     """A row of names, with the rows seen above and below it."""
 
-    separator: str
+    dialect: Dialect
     names: list[str]
     line: int  # the 1-based line on which the header ends
     above: list[list[str]]
     below: list[list[str]]
+    row_names: bool = False  # the rows have a first cell that the header does not name
+
+    @property
+    def separator(self) -> str:
+        return self.dialect.separator
+
+    @property
+    def regular(self) -> bool:
+        return all(len(row) == len(self.names) for row in self.below)
+
+
+@contextmanager
+def long_cells() -> Iterator[None]:
+    """Lift the standard library's limit on a cell, which holds for the whole process."""
+    with _CELL_LIMIT:
+        before = csv.field_size_limit(LONGEST_CELL)
+        try:
+            yield
+        finally:
+            csv.field_size_limit(before)
 
 
 def find_header(lines: Sequence[str], wanted: Wanted, separator: str | None) -> Header:
     """The separator and row under which most of the wanted names appear."""
-    headers = [_header(lines, wanted, mark) for mark in separator or SEPARATORS]
-    found = [header for header in headers if header is not None]
+
+    def rank(header: Header) -> tuple[int, ...]:
+        score = wanted.score(header.names)
+        if header.separator == " ":
+            return score, 0, header.regular, not header.row_names
+        return score, 1, len(header.names)
+
+    marks = [Dialect(mark) for mark in separator or SEPARATORS if mark != " "]
+    dialects = [*marks, *_ALIGNED * (separator in (None, " "))]
+    found = [header for dialect in dialects if (header := _header(lines, wanted, dialect))]
     if not found:
         raise InputError("The file is empty, or its first lines hold no column names.")
-    return max(found, key=lambda header: (wanted.score(header.names), len(header.names)))
+    return max(found, key=rank)
 
 
 def header_row(rows: Sequence[Sequence[str]], wanted: Wanted) -> int:
@@ -64,8 +126,8 @@ def skip_notes(above: Sequence[Sequence[str]], empty: int) -> list[str]:
     return notes
 
 
-def _header(lines: Sequence[str], wanted: Wanted, separator: str) -> Header | None:
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+def _header(lines: Sequence[str], wanted: Wanted, dialect: Dialect) -> Header | None:
+    reader = dialect.rows(lines)
     rows, ends = [], []
     with suppress(csv.Error):  # the body's reader words the fault
         for row in reader:
@@ -75,4 +137,21 @@ def _header(lines: Sequence[str], wanted: Wanted, separator: str) -> Header | No
         return None
     at = header_row(rows, wanted)
     names = [name.strip().lstrip("\ufeff") for name in rows[at]]
-    return Header(separator, names, ends[at], rows[:at], rows[at + 1 :])
+    below = [row for row in rows[at + 1 :] if not is_blank(row)]
+    if len(lines) == SEARCHED_ROWS:  # the last row may be cut short
+        below = below[:-1]
+    named = _has_row_names(names, below)
+    return Header(dialect, [""] * named + names, ends[at], rows[:at], below, named)
+
+
+def _has_row_names(names: list[str], below: list[list[str]]) -> bool:
+    """R writes each row's name or number first, and leaves that column out of the header."""
+    if len(below) < 2 or any(len(row) != len(names) + 1 for row in below):
+        return False
+    first, last = (
+        [row[0] for row in below],
+        max(at for at, name in enumerate(names, 1) if name or at == 1),
+    )
+    if is_blank([row[last] for row in below]) or len(set(first)) < len(first):
+        return False
+    return not any(re.fullmatch(r"[0-9]+[-/:.,][0-9].*|", cell) for cell in first)

@@ -1,14 +1,18 @@
 """Excel workbooks."""
 
+import zipfile
+from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
 
-from dml4ssi.errors import InputError, suggestion
+from dml4ssi.arrays import Ints
+from dml4ssi.errors import InputError, counted, suggestion
 from dml4ssi.read.files import File
 from dml4ssi.read.formats.header import SEARCHED_ROWS, header_row, is_blank, skip_notes
+from dml4ssi.read.formats.sparse import closed_up
 from dml4ssi.read.names import Wanted, listing
 from dml4ssi.read.options import Part
 
@@ -22,16 +26,18 @@ def read_workbook(file: File, wanted: Wanted, sheet: str | None) -> Part:
 
     try:
         with file.open() as stream:
-            book = fastexcel.read_excel(stream.read())
-        return _read_sheet(book, wanted, sheet)
-    except fastexcel.FastExcelError as error:
+            content, former = closed_up(stream.read())
+        return _read_sheet(fastexcel.read_excel(content), wanted, sheet, former)
+    except (fastexcel.FastExcelError, zipfile.BadZipFile, RuntimeError) as error:
         raise InputError(
             f"This is not a readable Excel workbook ({str(error).splitlines()[0]!r}). "
-            "Unpack it if it is a zip archive, or save it again as xlsx or CSV."
+            "Save it again as xlsx or CSV."
         ) from error
 
 
-def _read_sheet(book: "ExcelReader", wanted: Wanted, given: str | None) -> Part:
+def _read_sheet(
+    book: "ExcelReader", wanted: Wanted, given: str | None, former: Mapping[str, Ints]
+) -> Part:
     if given is not None and given not in book.sheet_names:
         raise InputError(
             f"There is no sheet {given!r}.{suggestion(str(given), book.sheet_names)} "
@@ -52,12 +58,18 @@ def _read_sheet(book: "ExcelReader", wanted: Wanted, given: str | None) -> Part:
         frame = pl.DataFrame(
             {key: _column(text[:, i], typed[:, i], exact[:, i]) for key, i in positions.items()}
         )
-    filled = text.select(pl.any_horizontal(pl.all().str.strip_chars() != "")).to_series()
-    notes = skip_notes(top[:at], int((~filled).sum()))
+    written = text.select(pl.all().str.strip_chars() != "")
+    named = [column for column, cell in zip(text.columns, top[at], strict=False) if cell.strip()]
+    filled, marked = (written.select(pl.any_horizontal(c)).to_series() for c in (named, pl.all()))
+    notes = skip_notes(top[:at], int((~marked).sum()))
+    if outside := int((marked & ~filled).sum()):
+        notes.append(f"Skipped {counted(outside, 'row')} with cells only beside the table.")
     if len(names) > 1:
         notes.insert(0, f"Read the sheet {name!r}, the only one with these columns.")
     lines = np.flatnonzero(filled.to_numpy()) + at + 2
-    return Part(frame.filter(filled), tuple(notes), lines)
+    return Part(
+        frame.filter(filled), tuple(notes), former[name][lines - 1] if name in former else lines
+    )
 
 
 def _cells(book: "ExcelReader", sheet: str, rows: int | None = None) -> pl.DataFrame:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection
+from contextlib import suppress
 
 import numpy as np
 import polars as pl
@@ -9,7 +10,7 @@ import polars as pl
 from dml4ssi.arrays import Ints
 from dml4ssi.errors import InputError, UnknownArm, counted, suggestion
 from dml4ssi.read.names import listing
-from dml4ssi.read.parse.text import FALSE, MISSING, TRUE, as_labels
+from dml4ssi.read.parse.text import FALSE, MISSING, TRUE, as_labels, is_labelled
 from dml4ssi.read.parse.values import first_of
 from dml4ssi.read.table import Table
 
@@ -30,7 +31,17 @@ _WHOLE = re.compile(r"\+?(?:([01])[.,]0+(?:e\+?0+)?|(-?[0-9]+)[.,](?:00?|0{4,}))
 
 def arms(table: Table, name: str, treated: object | None, control: object | None) -> Ints:
     """Int8 codes: 1 treated, 0 control, 2 another arm, and -1 where missing or infinite."""
-    column = table.column(name)
+    try:
+        return _arms(table, table.column(name), treated, control)
+    except InputError as error:
+        if is_labelled(table.frame.get_column(name, default=pl.Series())):
+            with suppress(InputError):
+                return _arms(table, table.column(name, codes=True), treated, control)
+        raise error
+
+
+def _arms(table: Table, column: pl.Series, treated: object | None, control: object | None) -> Ints:
+    name = column.name
     pairs = ((TREATED, treated), (CONTROL, control))
     given = {code: str(label) for code, label in pairs if label is not None}
     if all(_SAME.get(_key(label)) == str(code) for code, label in given.items()):
@@ -38,7 +49,7 @@ def arms(table: Table, name: str, treated: object | None, control: object | None
         if codes is not None:
             return codes
     text = as_labels(column)
-    written = text.unique(maintain_order=True).drop_nulls().to_list()
+    written = [*dict.fromkeys([*table.arms, *text.unique(maintain_order=True).drop_nulls()])]
     keys = _keys(written, list(given.values()))
     present = _present({label: keys[label] for label in written}, [keys[g] for g in given.values()])
     roles = _roles(table, text, present, {code: keys[label] for code, label in given.items()})

@@ -10,11 +10,12 @@ from dml4ssi.read.parse.dates import looks_like_dates
 from dml4ssi.read.parse.numerals import is_numeric
 from dml4ssi.read.parse.text import FALSE, TRUE, as_labels, as_text, is_missing
 from dml4ssi.read.parse.times import Times, times
-from dml4ssi.read.parse.values import GLANCE, parse_numbers, stray_numbers, strays
+from dml4ssi.read.parse.values import GLANCE, parse_numbers, refuse_rows, stray_numbers, strays
 from dml4ssi.read.table import Table
 
 __all__ = ["Times", "arms", "feature", "labels", "numbers", "times"]
 
+HUGE = 1e38  # where single precision ends; programs write such a value for a missing one
 MANY_AMOUNTS = 30  # fewer, such as "4G" and "5G", make a sound category
 
 _TRUTH = dict.fromkeys(TRUE, 1.0) | dict.fromkeys(FALSE, 0.0)
@@ -24,7 +25,7 @@ _LETTERS = {"t": "f", "f": "t", "y": "n", "n": "y"}
 
 def numbers(table: Table, name: str) -> Floats:
     """The column as float64, NaN where missing. It may be a read-only view of the source."""
-    column = table.column(name)
+    column = table.column(name, codes=True)
     if column.dtype in (pl.Date, pl.Datetime):
         raise InputError(f"Column {name!r} holds dates, where numbers are needed.")
     values = _typed_numbers(column)
@@ -33,7 +34,7 @@ def numbers(table: Table, name: str) -> Floats:
         values = _text_numbers(table, text)
         if (bad := strays(text, values)).any():
             raise stray_numbers(table, text, bad)
-    return values.to_numpy()
+    return _ordinary(table, values)
 
 
 def feature(table: Table, name: str) -> pl.Series:
@@ -134,8 +135,18 @@ def _seconds(table: Table, name: str) -> pl.Series:
     return pl.Series(name, np.where(clock.missing, np.nan, clock.values / 1e6), nan_to_null=True)
 
 
-def _finite(table: Table, values: pl.Series) -> pl.Series:
+def _ordinary(table: Table, values: pl.Series) -> Floats:
     array = values.to_numpy()
+    if not -HUGE < array.min(initial=0) <= array.max(initial=0) < HUGE:
+        size, remedy = np.abs(array), "Leave a stand-in for a missing value empty, or rescale."
+        refuse_rows(
+            table, values.name, (size >= HUGE) & (size < np.inf), f"{HUGE:g} or more", remedy
+        )
+    return array
+
+
+def _finite(table: Table, values: pl.Series) -> pl.Series:
+    array = _ordinary(table, values)
     if np.isfinite(array).all():
         return values
     if len(infinite := np.flatnonzero(np.isinf(array))):

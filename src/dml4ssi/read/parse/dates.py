@@ -1,11 +1,14 @@
 """Dates and timestamps written as text."""
 
+from typing import NamedTuple
+
 import polars as pl
 
 from dml4ssi.errors import InputError
 from dml4ssi.read.options import option
 from dml4ssi.read.parse.text import is_missing
 from dml4ssi.read.parse.values import GLANCE, first_of, refusal, strays
+from dml4ssi.read.parse.zones import split_zone, zone_offsets
 from dml4ssi.read.table import Table
 
 _MONTHS = (
@@ -22,10 +25,11 @@ _RESPELLINGS = (
     (r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+", ""),
     (r"^([0-9]{4})([0-9]{2})([0-9]{2})[t ]?([0-9]{2})([0-9]{2})([0-9]{2})", "$1-$2-$3 $4:$5:$6"),
     (r"^([0-9]{4})([0-9]{2})([0-9]{2})($|[t ])", "$1-$2-$3$4"),
+    (r"^([0-9]{2})([0-9]{2})([0-9]{2})($|[t ])", "$1-$2-$3$4"),
     (r"^([0-9]{4})\s*[年년]\s*([0-9]+)\s*[月월]\s*([0-9]+)\s*[日일]\s*", "$1-$2-$3 "),
     (r"^([0-9]{4}-[0-9]{2})$", "$1-01"),
     (r"([0-9])(?:st|nd|rd|th)\b", "$1"),
-    (rf"^({_MONTH}) +([0-9]+) ([0-9:]+) ([0-9]{{4}})$", "$2 $1 $4 $3"),
+    (rf"^({_MONTH}) +([0-9]+) ([0-9]+:[0-9:]+) ([0-9]{{4}})\b", "$2 $1 $4 $3"),
     (rf"^({_MONTH})[ ./-]+([0-9]{{1,2}})\b", "$2 $1"),
 )
 _DATE = rf"(?<a>[0-9]{{1,4}})(?:[./-] ?(?<b>[0-9]{{1,2}})[./-] ?|[ ./-]*(?<name>{_MONTH})[ ,./-]*)"
@@ -45,24 +49,40 @@ def looks_like_dates(text: pl.Series) -> bool:
     if not first.str.contains(shape).any():
         return False
     first = first.filter(~is_missing(first))
-    return _fields(first)["a"].count() > len(first) / 2
+    return _fields(split_zone(first)[0])["a"].count() > len(first) / 2
 
 
-def parse_dates(table: Table, text: pl.Series) -> tuple[pl.Series, pl.Series]:
-    """The wall clock as written, and its offset from UTC in microseconds, null where not given."""
+class Written(NamedTuple):
+    wall: pl.Series  # the clock as written; null too where its own zone had it twice or never
+    offset: pl.Series  # from UTC in microseconds, null where not given
+    order: str | None = None  # of day, month and year, if the column had to show it
+
+
+def parse_dates(table: Table, text: pl.Series) -> Written:
+    """Each value's time, or a refusal that names the first that has none."""
     if (quick := _parse_iso(text)) is not None:
         return quick
-    fields = _fields(text)
-    wall = _wall_clock(table, text, fields)
+    bare, zone = split_zone(text)
+    found = (_parse_iso(bare) if zone.count() else None) or _parse_any(table, text, bare)
+    wall = found.wall
     if (bad := strays(text, wall)).any():
         order = table.reading.date_order
         what = "a date or time" + (f" in the order {order}" if order else "")
         remedy = "Write times like 2026-03-10 06:31:00 or 2026-03-10T06:31:00+01:00."
         raise refusal(table, text, bad, what, remedy)
-    return wall, fields.select(_offset()).to_series()
+    zone = zone.set(found.offset.is_not_null() | wall.is_null(), None)
+    offset = found.offset.fill_null(zone_offsets(table, text, wall, zone))
+    unclear = zone.is_not_null() & offset.is_null()
+    return Written(wall.zip_with(~unclear, wall.clear(len(wall))), offset, found.order)
 
 
-def _parse_iso(text: pl.Series) -> tuple[pl.Series, pl.Series] | None:
+def share_of_dates(text: pl.Series, order: str | None) -> float:
+    """How many of the values are dates under this order, or else under the one that fits best."""
+    readings = _readings(_fields(text), order)
+    return max(column.count() for column in readings) / max(len(text), 1)
+
+
+def _parse_iso(text: pl.Series) -> Written | None:
     """The quick way, for a column that keeps to one ISO 8601 form."""
     first = text.drop_nulls().head(1)
     zone = first.str.extract(r":[0-9.]+(Z| UTC|[+-][0-9]{2}:[0-9]{2})$").first()
@@ -80,7 +100,7 @@ def _parse_iso(text: pl.Series) -> tuple[pl.Series, pl.Series] | None:
     for form in _ISO_FORMATS:
         if text.drop_nulls().head(1).str.to_datetime(form, strict=False).count():
             wall = text.str.to_datetime(form, time_unit="us", strict=False, cache=False)
-            return (wall, offset) if wall.count() == text.count() else None
+            return Written(wall, offset) if wall.count() == text.count() else None
     return None
 
 
@@ -135,20 +155,27 @@ def _offset() -> pl.Expr:
     return signed.fill_null(pl.when(pl.col("utc").is_not_null()).then(0)) * 60_000_000
 
 
-def _wall_clock(table: Table, text: pl.Series, fields: pl.DataFrame) -> pl.Series:
+def _readings(fields: pl.DataFrame, given: str | None) -> pl.DataFrame:
+    """Each row's date under each order that is open."""
     month = pl.col("name").replace_strict(_MONTH_NUMBERS, default=None, return_dtype=pl.Int64)
-    fields = fields.with_columns(pl.col("b").fill_null(month.cast(pl.String)))
     key = ["a", "b", "c", "name"]
-    given = table.reading.date_order
+    fields = fields.select(key).with_columns(pl.col("b").fill_null(month.cast(pl.String)))
     orders = [given] if given else list(_ORDERS)
     if not given and fields["name"].count() == fields["a"].count():
         orders = ["dmy"]
-    days = fields.select(key).unique().with_columns(map(_date, orders))
-    rows = fields.join(days, on=key, how="left", nulls_equal=True, maintain_order="left")
-    day = pl.lit(_settle(table, text, rows.select(orders))).cast(pl.Datetime("us"))
+    days = fields.unique().with_columns(map(_date, orders))
+    return fields.join(days, on=key, how="left", nulls_equal=True, maintain_order="left")[orders]
+
+
+def _parse_any(table: Table, text: pl.Series, bare: pl.Series) -> Written:
+    fields = _fields(bare)
+    readings = _readings(fields, table.reading.date_order)
+    day = _settle(table, text, readings)
     real = _number("east").fill_null(0) <= 14
-    stamp = pl.when(real).then(day + pl.duration(microseconds=_time_of_day()))
-    return rows.select(stamp).to_series()
+    stamp = pl.lit(day).cast(pl.Datetime("us")) + pl.duration(microseconds=_time_of_day())
+    wall, offset = fields.select(wall=pl.when(real).then(stamp), offset=_offset())
+    chosen = any(other.null_count() > day.null_count() for other in readings)
+    return Written(wall, offset, day.name if chosen else None)
 
 
 def _settle(table: Table, text: pl.Series, readings: pl.DataFrame) -> pl.Series:

@@ -12,6 +12,7 @@ MISSING = (
 # Spreadsheets write booleans in the language of their menus.
 TRUE = ("true", "t", "yes", "y", "on", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar")
 FALSE = ("false", "f", "no", "n", "off", "falsch", "faux", "falso", "onwaar")
+CODE, LABEL = "stata code", "stata label"  # the fields of a column of labelled numbers
 _PADDING = " \t\r\n\0\xa0\u2009\u200b\u202f\u3000\ufeff"
 
 
@@ -39,6 +40,10 @@ def as_text(column: pl.Series) -> pl.Series:
     except pl.exceptions.PolarsError as error:
         raise InputError(f"Column {column.name!r} is not text. Decode it first.") from error
     return text.replace("", None) if (text == "").any() else text
+
+
+def is_labelled(column: pl.Series) -> bool:
+    return column.dtype == pl.Struct and column.struct.fields == [CODE, LABEL]
 
 
 def is_missing(text: pl.Series) -> pl.Series:

@@ -1,6 +1,8 @@
 """Reading a time column as instants, or as plain numbers that give an order."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, cast
 
 import numpy as np
 import polars as pl
@@ -8,13 +10,19 @@ import polars as pl
 from dml4ssi.arrays import Floats, Ints, Mask
 from dml4ssi.errors import InputError
 from dml4ssi.read.options import option
-from dml4ssi.read.parse.dates import looks_like_dates, parse_dates
+from dml4ssi.read.parse import epochs
+from dml4ssi.read.parse.dates import looks_like_dates, parse_dates, share_of_dates
+from dml4ssi.read.parse.day_times import times_of_day
 from dml4ssi.read.parse.text import as_text
-from dml4ssi.read.parse.values import first_of, parse_numbers, stray_numbers, strays
+from dml4ssi.read.parse.values import first_of, parse_numbers, refuse_rows, stray_numbers, strays
+from dml4ssi.read.parse.zones import localised
 from dml4ssi.read.table import Table
 
+Moment = str | tuple[str, str]  # a column, or a date's and a time of day's
+
+FEWEST_DAYS = 7  # fewer numbers of six digits can be dates by chance
 _MICROSECONDS = pl.Datetime("us")
-_COMPACT = r"^[0-9]{8}(?:[0-9]{6})?$"
+_ORDER_ONLY = f"If they only give an order, pass {option('time_unit', 'none')}."
 
 
 @dataclass(frozen=True)
@@ -27,36 +35,146 @@ class Times:
     # Microseconds to add for the local wall clock. None when no zone is known.
     offset: Ints | None
     is_clock: bool
+    shown: Mapping[str, Any] = field(default_factory=dict)  # options that the values settled
+    notes: tuple[str, ...] = ()
+    finer: Ints | Floats | None = None  # nanoseconds, which still give the order
+
+    @property
+    def wall(self) -> Ints | Floats:
+        return self.values if self.offset is None else self.values + self.offset
 
 
-def times(table: Table, name: str) -> Times:
-    """Dates, timestamps and durations are a clock. Numbers only give an order and distances."""
+def moment_name(moment: Moment) -> str:
+    return moment if isinstance(moment, str) else " + ".join(moment)
+
+
+def moment_text(microseconds: int) -> str:
+    """A time as a person would write it."""
+    unit: Any = "us" if microseconds % epochs.SECOND else "s"
+    return str(np.datetime_as_string(np.datetime64(int(microseconds), "us"), unit)).replace(
+        "T", " "
+    )
+
+
+def times(table: Table, moment: Moment) -> Times:
+    """Dates, timestamps and durations are a clock, and so are numbers that evidently are times.
+
+    Other numbers only give an order and distances.
+    """
+    return _column(table, moment) if isinstance(moment, str) else _paired(table, *moment)
+
+
+def _column(table: Table, name: str, *, of_days: bool = False) -> Times:
     column, zone = table.column(name), table.reading.time_zone
     dtype = column.dtype
     if dtype in (pl.Date, pl.Datetime):
         return _clock(column.cast(_MICROSECONDS) if dtype == pl.Date else column, zone)
     if dtype == pl.Duration:
-        return _clock(column.dt.total_microseconds().cast(_MICROSECONDS), None)
-    if dtype in (pl.Time, pl.Boolean):
-        raise InputError(
-            f"Column {name!r} has the type {dtype}, which does not say on which day a row came. "
-            "Give dates with times, or numbers."
+        return _clock(
+            epochs.within_calendar(column.dt.total_microseconds().cast(_MICROSECONDS)), None
         )
-    compact = table.reading.date_order == "ymd" and as_text(column).str.contains(_COMPACT).all()
-    if (dtype.is_integer() or dtype.is_float()) and not compact:
-        return _plain(column)
+    if dtype in (pl.Time, pl.Boolean):
+        raise _dayless(name, f"has the type {dtype}")
+    if dtype.is_integer() or dtype.is_float():
+        return _numeric(table, name, _plain(column), of_days)
     text = as_text(column)
     if dtype.is_decimal():
         whole = text.cast(pl.Int64, strict=False)
-        return _plain(whole if whole.count() == text.count() else text.cast(pl.Float64))
-    if not compact and not looks_like_dates(text):
+        values = whole if whole.count() == text.count() else text.cast(pl.Float64)
+        return _numeric(table, name, _plain(values), of_days)
+    if not looks_like_dates(text):
         values = parse_numbers(table, text, exact=True)
         bad = strays(text, values)
         if not bad.any():
-            return _plain(values)
+            return _numeric(table, name, _plain(values), of_days)
         if bad.sum() <= values.count():
             raise stray_numbers(table, text, bad)
+        if text.filter(bad).str.contains(r"^[0-9]{1,2}:[0-9]{2}[^/-]*$").all():
+            raise _dayless(name, f"holds times of day, such as {first_of(table, text, bad)}")
     return _written(table, text)
+
+
+def _dayless(name: str, fault: str) -> InputError:
+    return InputError(
+        f"Column {name!r} {fault}, which does not say on which day a row came. Name the date's "
+        f'column before it, as in time=["date", "{name}"] (--time date,{name}).'
+    )
+
+
+def _paired(table: Table, date: str, time: str) -> Times:
+    unit: Any = "excel" if table.reading.time_unit == "excel" else None
+    unzoned = replace(table, reading=replace(table.reading, time_zone=None, time_unit=unit))
+    days = _column(unzoned, date, of_days=True)
+    if not days.is_clock and not days.missing.all():
+        raise InputError(
+            f"Column {date!r} holds numbers that are not dates. Name the date's column first and "
+            "the time of day's second."
+        )
+    remedy = f"If it holds whole times, name it alone, without {time!r}."
+    refuse_rows(table, date, days.wall % epochs.DAY != 0, "more than a date", remedy)
+    day = pl.Series(days.wall // epochs.DAY).cast(pl.Date).cast(pl.String)
+    clock, counted_in = times_of_day(table, time)
+    text = (day.set(pl.Series(days.missing), None) + " " + clock).alias(moment_name((date, time)))
+    zone = table.reading.time_zone or _zone_of(table.column(date))
+    found = _written(replace(table, reading=replace(table.reading, time_zone=zone)), text)
+    shown = {"date_order": days.shown.get("date_order"), "time_unit": counted_in}
+    guessed = counted_in and counted_in != table.reading.time_unit
+    notes = [f"The numbers in {time!r} are read as with {option('time_unit', str(counted_in))}."]
+    return replace(found, shown=shown, notes=(*days.notes, *notes * bool(guessed)))
+
+
+def _numeric(table: Table, name: str, plain: Times, of_days: bool) -> Times:
+    """The numbers as a clock, if an option, their size or their digits say that they are one."""
+    unit: str | None = table.reading.time_unit
+    if unit == "none" or plain.missing.all():
+        return plain
+    sample = epochs.sample_of(plain.values[~plain.missing] if plain.missing.any() else plain.values)
+    if unit is None and (dates := _in_digits(table, name, plain, sample, of_days)):
+        return dates
+    if (unit := unit or epochs.evident_unit(sample, whole_days=of_days)) is None:
+        return replace(plain, shown={"time_unit": "none"})
+    if unit not in epochs.MICROSECONDS:
+        raise _dayless(name, f"is to be read as {unit}")
+    middle = float(sample[len(sample) // 2])
+    if not epochs.EARLIEST < middle * epochs.MICROSECONDS[unit] < epochs.LATEST:
+        raise InputError(
+            f"Column {name!r} holds numbers such as {middle:g}, which in the unit {unit} lie "
+            "beyond the calendar. Name their real unit in time_unit (--time-unit)."
+        )
+    kind = _MICROSECONDS if unit == "excel" else pl.Datetime("us", "UTC")
+    stamps = pl.Series(epochs.microseconds(plain.values, unit)).set(pl.Series(plain.missing), None)
+    found = _clock(stamps.cast(kind), table.reading.time_zone)
+    found = replace(found, finer=plain.values if unit == "ns" else None)
+    if table.reading.time_unit is not None:
+        return found
+    what = f"{epochs.WORDS[unit]} since 1970" if unit in epochs.WORDS else "spreadsheet dates"
+    note = f"The numbers in {name!r} are read as {what}. {_ORDER_ONLY * (not of_days)}"
+    return replace(found, shown={"time_unit": unit}, notes=(note.strip(),))
+
+
+def _in_digits(table: Table, name: str, plain: Times, sample: Floats, sure: bool) -> Times | None:
+    """Dates such as 20260314 and 260314. Unless told to, it takes no number that may be a count."""
+    order, middle = table.reading.date_order, sample[len(sample) // 2]
+    if plain.values.dtype.kind != "i":
+        return None
+    some = epochs.spelled(pl.Series(sample).cast(pl.Int64, strict=False), middle)
+    told = sure or order is not None
+    if some is None or share_of_dates(some, order) < (0.9 if told else 1):
+        return None
+    digits = pl.Series(name, plain.values).set(pl.Series(plain.missing), None)
+    text = cast(pl.Series, epochs.spelled(digits, middle))
+    if told:
+        return _written(table, text)
+    recent = "1990" <= some[len(some) // 2] < "2100"
+    if not (digits.n_unique() >= FEWEST_DAYS if middle < 1e6 else recent):
+        return None
+    try:
+        found = _written(table, text)
+    except InputError:
+        return None
+    order = found.shown.get("date_order", "ymd")
+    note = f"The numbers in {name!r} are read as dates, in the order {order}. {_ORDER_ONLY}"
+    return replace(found, shown={"date_order": order}, notes=(note,))
 
 
 def _plain(column: pl.Series) -> Times:
@@ -75,7 +193,7 @@ def _plain(column: pl.Series) -> Times:
 
 def _clock(stamps: pl.Series, zone: str | None) -> Times:
     if zone is not None and _zone_of(stamps) is None:
-        stamps = _localised(stamps, zone)
+        stamps = localised(stamps, zone)
     elif zone is not None:
         stamps = stamps.dt.convert_time_zone(zone)
     values = _filled(stamps.dt.epoch("us"))
@@ -86,13 +204,18 @@ def _clock(stamps: pl.Series, zone: str | None) -> Times:
 
 
 def _written(table: Table, text: pl.Series) -> Times:
-    wall, offset = parse_dates(table, text)
+    wall, offset, order = parse_dates(table, text)
+    found = _placed(table, text, wall, offset)
+    return replace(found, shown={"date_order": order} if order else {})
+
+
+def _placed(table: Table, text: pl.Series, wall: pl.Series, offset: pl.Series) -> Times:
     zone = table.reading.time_zone
     if not offset.count():
         return _clock(wall, zone)
     instants = wall.dt.epoch("us") - offset
     if zone is not None:
-        instants = instants.fill_null(_localised(wall, zone).dt.epoch("us"))
+        instants = instants.fill_null(localised(wall, zone).dt.epoch("us"))
         return _clock(instants.cast(pl.Datetime("us", "UTC")), zone)
     if (naive := wall.is_not_null() & offset.is_null()).any():
         raise InputError(
@@ -102,11 +225,6 @@ def _written(table: Table, text: pl.Series) -> Times:
             f"{option('time_zone', 'Europe/Paris')}."
         )
     return Times(_filled(instants), _nulls(instants), _filled(offset), is_clock=True)
-
-
-def _localised(wall: pl.Series, zone: str) -> pl.Series:
-    """Null where the clocks changed, so that the time came twice or never."""
-    return wall.dt.replace_time_zone(zone, ambiguous="null", non_existent="null")
 
 
 def _zone_of(stamps: pl.Series) -> str | None:
