@@ -23,7 +23,7 @@ def outside_data():
     return folder
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def client():
     """A real scheduler and two worker processes, on loopback."""
     distributed = pytest.importorskip("distributed")

@@ -96,7 +96,7 @@ def test_a_killed_worker_ends_a_study():
 def running_study(folder, *flags):
     """The command once some trials are done, in a process group of its own as in a terminal."""
     path = folder / "study.jsonl"
-    line = ["study", "paper-switchback", "--n", "200", "--trials", "2000", "--checkpoint", path]
+    line = ["study", "paper-switchback", "--n", "200", "--trials", "600", "--checkpoint", path]
     with subprocess.Popen(
         [*COMMAND, *line, *flags],
         stderr=subprocess.PIPE,
@@ -124,11 +124,21 @@ def test_ctrl_c_stops_cleanly(tmp_path, flags):
 
 
 @linux
-def test_a_killed_study_leaves_no_workers(tmp_path):
+def test_a_killed_study_leaves_no_workers_and_resumes(tmp_path):
     with running_study(tmp_path, "--workers", "2") as study:
         study.kill()
         study.communicate(timeout=120)  # which returns once no worker holds standard error open
     assert study.returncode == -signal.SIGKILL
+    path = tmp_path / "study.jsonl"
+    kept = path.read_text().rpartition("\n")[0] + "\n"
+    path.write_text(kept + '{"trial": 9, "res')
+    options = {"n": 200, "trials": kept.count("\n") + 2, "workers": 1, "progress": False}
+    resumed = ssi.run_study(ssi.world("paper-switchback"), **options, checkpoint=path)
+    assert path.read_text().startswith(kept)
+    assert path.read_text().count("\n") == options["trials"] + 1
+    assert resumed.equals(ssi.run_study(ssi.world("paper-switchback"), **options))
+    with pytest.raises(ssi.InputError, match="differs in seed"):
+        ssi.run_study(ssi.world("paper-switchback"), **options, seed=1, checkpoint=path)
 
 
 @pytest.mark.parametrize(("lost", "message"), [("workers", "no workers"), ("all", "is gone")])

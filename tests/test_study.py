@@ -1,11 +1,6 @@
 """Worlds, the study runner, and coverage at a size that suits a test."""
 
 import json
-import os
-import signal
-import subprocess
-import sys
-import time
 from dataclasses import replace
 
 import joblib
@@ -82,25 +77,6 @@ def test_the_number_of_workers_changes_nothing():
     ]
     assert tables[0].equals(tables[1])
     assert tables[0]["failed"].sum() == 0
-
-
-def test_a_killed_study_resumes(tmp_path):
-    path = tmp_path / "study.jsonl"
-    command = [sys.executable, "-m", "dml4ssi", "study", "paper-switchback", "--n", "300"]
-    command += ["--trials", "100000", "--workers", "1", "--checkpoint", path]
-    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as run:
-        while run.poll() is None and not (path.exists() and path.read_text().count("\n") > 4):
-            time.sleep(0.05)
-        os.kill(run.pid, signal.SIGKILL)
-    kept = path.read_text().rpartition("\n")[0] + "\n"
-    path.write_text(kept + '{"trial": 9, "res')
-    options = {"n": 300, "trials": kept.count("\n") + 2, **QUIET}
-    resumed = ssi.run_study(ssi.world("paper-switchback"), **options, checkpoint=path)
-    assert path.read_text().startswith(kept)
-    assert path.read_text().count("\n") == options["trials"] + 1
-    assert resumed.equals(ssi.run_study(ssi.world("paper-switchback"), **options))
-    with pytest.raises(ssi.InputError, match="differs in seed"):
-        ssi.run_study(ssi.world("paper-switchback"), **options, seed=1, checkpoint=path)
 
 
 @pytest.mark.parametrize(

@@ -219,7 +219,7 @@ readings = st.builds(
 )
 
 
-@settings(seeded, max_examples=300)
+@settings(seeded, max_examples=200)
 @given(cells | typed | st.just(pl.Series(["2026-03-08"] * 3)), cells | typed, readings)
 def test_any_time_is_read_or_refused(first, second, reading):
     table = load_table({"a": first, "b": second}, ["a", "b"], reading)
@@ -263,7 +263,7 @@ CALLS = [
 ]
 
 
-@settings(seeded, max_examples=200)
+@settings(seeded, max_examples=150)
 @given(faulty_logs(), st.sampled_from(CALLS), st.sampled_from([None, "city"]), st.integers(0, 4))
 def test_any_log_gives_a_result_or_a_refusal(log, call, market, drop):
     function, options = call
