@@ -99,6 +99,16 @@ def test_what_was_taken_for_a_clock_is_noted_and_can_be_undone():
     assert read(SECONDS, time_zone="Asia/Tokyo").values.tolist() == (SECONDS * 10**6).tolist()
 
 
+def test_whole_days_are_a_clock_where_the_design_needs_one():
+    days = pd.date_range("2026-01-01", periods=len(LOG))
+    options = {**HOURLY, "design": ssi.Switchback("1d"), "carryover": "0d", "outcome_learner": ZERO}
+    log = LOG.assign(at=days, d=np.random.default_rng(0).integers(2, size=len(LOG)))
+    serial = log.assign(at=46_023 + LOG.index)
+    assert same_answer(*(ssi.global_effect(own, **options) for own in (log, serial)))
+    with pytest.raises(ssi.InputError, match=r"ambiguous.*--date-order ymd"):
+        ssi.global_effect(log.assign(at=days.strftime("%y%m%d").astype(int))[:25], **options)
+
+
 def test_an_abbreviation_settles_the_doubled_hour_and_a_name_does_not():
     twice = ["2026-11-01 01:30 PDT", "2026-11-01 01:30 PST"]
     assert np.diff(read(twice, time_zone="America/Los_Angeles").values) == 3600e6

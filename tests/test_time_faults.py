@@ -91,6 +91,13 @@ def test_a_pauses_length_changes_nothing(name):
     assert "a pause from 2026-02-17" in " ".join(long.notes)
 
 
+def test_a_refusal_says_that_numbers_were_taken_for_a_clock():
+    log = LOG.assign(at=np.where(LOG.index == 0, 7, 1_500_000_000 + LOG.index))
+    with pytest.raises(ssi.InputError, match=r"1 stray time.*--time-unit none"):
+        ssi.direct_effect(log, **AB)
+    assert ssi.direct_effect(log, **AB, time_unit="none").n == len(LOG)
+
+
 def test_a_short_run_after_a_pause_is_no_stray():
     assert near(analyse("stated", paused(LOG, 50, "2026-02-19 21:00"), outcome_learner=None), -1)
 

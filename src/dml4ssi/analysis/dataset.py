@@ -60,9 +60,11 @@ def changed(
 
 
 def all_roles(request: Request) -> Roles:
-    """With a ratio's denominator as a further outcome."""
+    """With a ratio's denominator as a further outcome, and whether the times must be a clock."""
     more = names("denominator", request.metric.denominator)
-    return replace(request.roles, outcomes=request.roles.outcomes + more)
+    in_clock_blocks = request.effect == "global" and request.keep_tie_order is False
+    on_clock = in_clock_blocks or isinstance(request.metric, Total)
+    return replace(request.roles, outcomes=request.roles.outcomes + more, on_clock=on_clock)
 
 
 @contextmanager

@@ -74,7 +74,7 @@ class Reader:
         """The times that count, and their rows. Without times, the rows' order serves."""
         rows = np.arange(chunk.rows)
         if self.roles.time is not None:
-            times = columns.times(table, self.roles.time)
+            times = columns.times(table, self.roles.time, sure=self.roles.on_clock)
             rows = rows[~times.missing & ~strays.hold(times.values)]
             return times.values[rows], rows
         if not chunk.listed:
@@ -162,7 +162,7 @@ def _time_options(sample: Table, roles: Roles) -> tuple[Mapping[str, Any], tuple
     """What the times show, and the notes on that. A fault is left for its own chunk to report."""
     with suppress(InputError):
         if roles.time is not None:
-            times = columns.times(sample, roles.time)
+            times = columns.times(sample, roles.time, sure=roles.on_clock)
             return {name: value for name, value in times.shown.items() if value}, times.notes
     return {}, ()
 

@@ -41,9 +41,8 @@ def build_log(
     log, times = read_rows(table, roles, drop_missing, labels)
     extent = Extent()
     if times is not None:
-        extent = find_extent(
-            [count_days(times)], moment_name(roles.time or ""), table, drop_missing
-        )
+        name, noted = moment_name(roles.time or ""), replace(table, notes=times.notes)
+        extent = find_extent([count_days(times)], name, noted, drop_missing)
     repeats = []
     if times is None or not np.all(times.values[1:] > times.values[:-1]):
         repeats = repeat_warnings(traces(log, times, table.files, 0, len(log)), table)
@@ -59,15 +58,13 @@ def arranged(
     """The rows, or the copies that their weights ask for, in order of time."""
     if times is not None and (stray := extent.strays.hold(times.values) & ~times.missing).any():
         times = replace(times, missing=times.missing | stray)
-        log = replace(
-            log, outcomes={k: np.where(stray, np.nan, y) for k, y in log.outcomes.items()}
-        )
+        outcomes = {name: np.where(stray, np.nan, y) for name, y in log.outcomes.items()}
+        log = replace(log, outcomes=outcomes)
     if log.weight is not None:
         known = labels.weights if labels else None
         log = copied(log, weight_totals(log.weight) if known is None else known)
-    return (
-        log if times is None else in_time_order(replace(log, pauses=extent.pauses), times, stable)
-    )
+    log = replace(log, pauses=extent.pauses)
+    return log if times is None else in_time_order(log, times, stable)
 
 
 def read_rows(
@@ -85,7 +82,7 @@ def read_rows(
         unusable[roles.treatment] = arm == UNKNOWN
     times, end = None, None
     if roles.time is not None:
-        times = columns.times(table, roles.time)
+        times = columns.times(table, roles.time, sure=roles.on_clock)
         unusable[moment_name(roles.time)] = times.missing
         if roles.end is not None:
             end, unusable[moment_name(roles.end)] = _ends(table, roles.end, times)
@@ -154,7 +151,7 @@ def _propensity(table: Table, name: str) -> Floats:
 
 def _ends(table: Table, moment: Moment, starts: Times) -> tuple[Floats, Mask]:
     """When each row's job ended, NaN if it had none; and the ends that a clock change lost."""
-    ends, name = columns.times(table, moment), moment_name(moment)
+    ends, name = columns.times(table, moment, sure=starts.is_clock), moment_name(moment)
     kinds = {(times.is_clock, times.offset is None) for times in (starts, ends)}
     if len(kinds) > 1 and not ends.missing.all():
         raise InputError(

@@ -77,7 +77,7 @@ def count_days(times: Times, before: int = 0) -> pl.DataFrame:
 
 
 def find_extent(days: Sequence[pl.DataFrame], name: str, table: Table, drop: bool) -> Extent:
-    """Stray times are refused, unless they may be dropped. The table only names rows."""
+    """Stray times are refused, unless they may be dropped. The table gives places and notes."""
     counts = _by_day(pl.concat(days))
     first, last, rows = (counts[column].to_numpy() for column in ("first", "last", "rows"))
     if not np.any(first[1:] - last[:-1] > SHORTEST_PAUSE):
@@ -99,7 +99,7 @@ def find_extent(days: Sequence[pl.DataFrame], name: str, table: Table, drop: boo
     if not drop:
         raise InputError(
             f"Column {name!r} has {finding} {table.where(row)}. Correct such times, or drop their "
-            "rows with drop_missing=True (--drop-missing)."
+            "rows with drop_missing=True (--drop-missing)." + "".join(f" {n}" for n in table.notes)
         )
     warning = f"Dropped the rows in which {name!r} has {finding} {table.where(row, lines=False)}."
     return Extent(Intervals(first[stray], last[stray]), pauses, notes, (warning,), count)

@@ -22,7 +22,7 @@ Moment = str | tuple[str, str]  # a column, or a date's and a time of day's
 
 FEWEST_DAYS = 7  # fewer numbers of six digits can be dates by chance
 _MICROSECONDS = pl.Datetime("us")
-_ORDER_ONLY = f"If they only give an order, pass {option('time_unit', 'none')}."
+_ORDER_ONLY = f" If they only give an order, pass {option('time_unit', 'none')}."
 
 
 @dataclass(frozen=True)
@@ -51,42 +51,41 @@ def moment_name(moment: Moment) -> str:
 def moment_text(microseconds: int) -> str:
     """A time as a person would write it."""
     unit: Any = "us" if microseconds % epochs.SECOND else "s"
-    return str(np.datetime_as_string(np.datetime64(int(microseconds), "us"), unit)).replace(
-        "T", " "
-    )
+    text = np.datetime_as_string(np.datetime64(int(microseconds), "us"), unit)
+    return str(text).replace("T", " ")
 
 
-def times(table: Table, moment: Moment) -> Times:
+def times(table: Table, moment: Moment, *, sure: bool = False) -> Times:
     """Dates, timestamps and durations are a clock, and so are numbers that evidently are times.
 
-    Other numbers only give an order and distances.
+    Other numbers only give an order and distances. Where the caller is `sure` of a clock, whole
+    days and a few dates in digits count as evident too.
     """
-    return _column(table, moment) if isinstance(moment, str) else _paired(table, *moment)
+    return _column(table, moment, sure) if isinstance(moment, str) else _paired(table, *moment)
 
 
-def _column(table: Table, name: str, *, of_days: bool = False) -> Times:
+def _column(table: Table, name: str, sure: bool) -> Times:
     column, zone = table.column(name), table.reading.time_zone
     dtype = column.dtype
     if dtype in (pl.Date, pl.Datetime):
         return _clock(column.cast(_MICROSECONDS) if dtype == pl.Date else column, zone)
     if dtype == pl.Duration:
-        return _clock(
-            epochs.within_calendar(column.dt.total_microseconds().cast(_MICROSECONDS)), None
-        )
+        since = column.dt.total_microseconds().cast(_MICROSECONDS)
+        return _clock(epochs.within_calendar(since), None)
     if dtype in (pl.Time, pl.Boolean):
         raise _dayless(name, f"has the type {dtype}")
     if dtype.is_integer() or dtype.is_float():
-        return _numeric(table, name, _plain(column), of_days)
+        return _numeric(table, name, _plain(column), sure)
     text = as_text(column)
     if dtype.is_decimal():
         whole = text.cast(pl.Int64, strict=False)
         values = whole if whole.count() == text.count() else text.cast(pl.Float64)
-        return _numeric(table, name, _plain(values), of_days)
+        return _numeric(table, name, _plain(values), sure)
     if not looks_like_dates(text):
         values = parse_numbers(table, text, exact=True)
         bad = strays(text, values)
         if not bad.any():
-            return _numeric(table, name, _plain(values), of_days)
+            return _numeric(table, name, _plain(values), sure)
         if bad.sum() <= values.count():
             raise stray_numbers(table, text, bad)
         if text.filter(bad).str.contains(r"^[0-9]{1,2}:[0-9]{2}[^/-]*$").all():
@@ -104,7 +103,7 @@ def _dayless(name: str, fault: str) -> InputError:
 def _paired(table: Table, date: str, time: str) -> Times:
     unit: Any = "excel" if table.reading.time_unit == "excel" else None
     unzoned = replace(table, reading=replace(table.reading, time_zone=None, time_unit=unit))
-    days = _column(unzoned, date, of_days=True)
+    days = _column(unzoned, date, sure=True)
     if not days.is_clock and not days.missing.all():
         raise InputError(
             f"Column {date!r} holds numbers that are not dates. Name the date's column first and "
@@ -123,15 +122,15 @@ def _paired(table: Table, date: str, time: str) -> Times:
     return replace(found, shown=shown, notes=(*days.notes, *notes * bool(guessed)))
 
 
-def _numeric(table: Table, name: str, plain: Times, of_days: bool) -> Times:
+def _numeric(table: Table, name: str, plain: Times, sure: bool) -> Times:
     """The numbers as a clock, if an option, their size or their digits say that they are one."""
     unit: str | None = table.reading.time_unit
     if unit == "none" or plain.missing.all():
         return plain
     sample = epochs.sample_of(plain.values[~plain.missing] if plain.missing.any() else plain.values)
-    if unit is None and (dates := _in_digits(table, name, plain, sample, of_days)):
+    if unit is None and (dates := _in_digits(table, name, plain, sample, sure)):
         return dates
-    if (unit := unit or epochs.evident_unit(sample, whole_days=of_days)) is None:
+    if (unit := unit or epochs.evident_unit(sample, whole_days=sure)) is None:
         return replace(plain, shown={"time_unit": "none"})
     if unit not in epochs.MICROSECONDS:
         raise _dayless(name, f"is to be read as {unit}")
@@ -148,8 +147,8 @@ def _numeric(table: Table, name: str, plain: Times, of_days: bool) -> Times:
     if table.reading.time_unit is not None:
         return found
     what = f"{epochs.WORDS[unit]} since 1970" if unit in epochs.WORDS else "spreadsheet dates"
-    note = f"The numbers in {name!r} are read as {what}. {_ORDER_ONLY * (not of_days)}"
-    return replace(found, shown={"time_unit": unit}, notes=(note.strip(),))
+    note = f"The numbers in {name!r} are read as {what}." + _ORDER_ONLY * (not sure)
+    return replace(found, shown={"time_unit": unit}, notes=(note,))
 
 
 def _in_digits(table: Table, name: str, plain: Times, sample: Floats, sure: bool) -> Times | None:
@@ -163,18 +162,20 @@ def _in_digits(table: Table, name: str, plain: Times, sample: Floats, sure: bool
         return None
     digits = pl.Series(name, plain.values).set(pl.Series(plain.missing), None)
     text = cast(pl.Series, epochs.spelled(digits, middle))
-    if told:
-        return _written(table, text)
     recent = "1990" <= some[len(some) // 2] < "2100"
-    if not (digits.n_unique() >= FEWEST_DAYS if middle < 1e6 else recent):
+    if not (told or (digits.n_unique() >= FEWEST_DAYS if middle < 1e6 else recent)):
         return None
     try:
         found = _written(table, text)
     except InputError:
+        if told:
+            raise
         return None
+    if order is not None:
+        return found
     order = found.shown.get("date_order", "ymd")
-    note = f"The numbers in {name!r} are read as dates, in the order {order}. {_ORDER_ONLY}"
-    return replace(found, shown={"date_order": order}, notes=(note,))
+    note = f"The numbers in {name!r} are read as dates, in the order {order}."
+    return replace(found, shown={"date_order": order}, notes=(note + _ORDER_ONLY * (not sure),))
 
 
 def _plain(column: pl.Series) -> Times:
