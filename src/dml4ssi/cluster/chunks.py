@@ -72,16 +72,19 @@ class Reader:
 
     def clock(self, chunk: Chunk, table: Table, strays: Intervals) -> tuple[Ints | Floats, Ints]:
         """The times that count, and their rows. Without times, the rows' order serves."""
-        rows = np.arange(chunk.rows)
-        if self.roles.time is not None:
-            times = columns.times(table, self.roles.time, sure=self.roles.on_clock)
-            rows = rows[~times.missing & ~strays.hold(times.values)]
-            return times.values[rows], rows
+        if self.roles.time is None:
+            return self.order(chunk, table), np.arange(chunk.rows)
+        times = columns.times(table, self.roles.time, sure=self.roles.on_clock)
+        rows = np.flatnonzero(~times.missing & ~strays.hold(times.values))
+        return times.values[rows], rows
+
+    def order(self, chunk: Chunk, table: Table) -> Ints | Floats:
+        """Each row's place in the whole, or its share of the way through its `listed` market."""
         if not chunk.listed:
-            return rows + chunk.before, rows
+            return np.arange(chunk.rows) + chunk.before
         market = encode(columns.labels(table, str(self.roles.market)), tuple(chunk.listed))
         earlier, total = np.array([*chunk.listed.values()])[market].T
-        return (earlier + rank_in_market(market) + 0.5) / total, rows
+        return np.asarray((earlier + rank_in_market(market) + 0.5) / total)
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,10 @@ from dml4ssi.cluster.chunks import Chunk, Reader
 from dml4ssi.errors import InputError
 from dml4ssi.log import Log, Roles
 from dml4ssi.log.build import read_rows
-from dml4ssi.log.extent import Intervals, count_days
+from dml4ssi.log.extent import count_days
 from dml4ssi.log.labels import Vocabulary, distinct_labels, is_identifier, is_measure, no_values
 from dml4ssi.log.repeats import Trace, traces
-from dml4ssi.log.weights import require_weight, weight_totals
+from dml4ssi.log.weights import weight_totals
 from dml4ssi.read.limits import MAX_CATEGORIES, MAX_SEGMENTS
 from dml4ssi.read.parse import columns
 
@@ -46,13 +46,13 @@ def take_inventory(reader: Reader, total: int, chunk: Chunk) -> Inventory:
     values = {name: column.count() for name, column in features.items()}
     labels = {k: v.unique().drop_nulls() for k, v in features.items() if v.dtype == pl.String}
     many = [name for name, seen in labels.items() if len(seen) > MAX_CATEGORIES]
-    clock = np.sort(reader.clock(chunk, table, Intervals())[0])
+    clock = np.sort(times.values[~times.missing] if times else reader.order(chunk, table))
     return Inventory(
         log.head,
         clock[np.linspace(0, len(clock) - 1, TIME_SAMPLES * bool(len(clock))).astype(int)],
         len(clock),
         (times.is_clock, times.offset is not None) if times and len(clock) else None,
-        count_days(times, chunk.before) if times else None,
+        count_days(times, chunk.before) if times and times.is_clock else None,
         traces(replace(log, roles=roles), times, [range(len(log))], chunk.before, total),
         values,
         {name: seen.head(MAX_CATEGORIES + 1) for name, seen in labels.items()},
@@ -92,6 +92,4 @@ def join_vocabulary(found: Sequence[Inventory], roles: Roles) -> Vocabulary:
         raise InputError(f"Column {roles.segment!r} holds numbers in one file and text in another.")
     groups = () if ranged else distinct_labels(segments, str(roles.segment), MAX_SEGMENTS)
     weights = np.sum([one.weights for one in found], axis=0)
-    if roles.weights is not None:
-        require_weight(roles.weights, weights)
     return Vocabulary(levels, places, groups, tuple(identifiers), ranged, weights)

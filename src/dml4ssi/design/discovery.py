@@ -38,9 +38,8 @@ ASK = (
 def find_design(logs: Parts[Log], clock: bool | None) -> tuple[Design, str]:
     """The design, and a note on what was found. By default clock time is tried before rows."""
     timed, uncountable = logs.first(lambda log: (log.time is not None, log.unplaced > 0))
-    for in_time in (
-        (True, False)[not timed : 2 - (timed and uncountable)] if clock is None else (clock,)
-    ):
+    units = [True] * timed + [False] * (not (timed and uncountable))
+    for in_time in units if clock is None else [clock]:
         runs = stack(logs.collect(partial(runs_of, clock=in_time))).merged()
         length = _block_length(runs, in_time, period_length(logs) if in_time else 1)
         restless = len(runs.switches) > runs.rows.sum() / 10

@@ -7,9 +7,10 @@ from datetime import timedelta
 import numpy as np
 
 from dml4ssi.errors import InputError
+from dml4ssi.read.parse import epochs
 
-SECOND = 1_000_000
-MINUTE, HOUR, DAY, WEEK = 60 * SECOND, 3600 * SECOND, 86_400 * SECOND, 604_800 * SECOND
+SECOND, DAY = epochs.SECOND, epochs.DAY
+MINUTE, HOUR, WEEK = 60 * SECOND, 3600 * SECOND, 7 * DAY
 _LARGEST = 2**60
 
 Length = int | str | timedelta

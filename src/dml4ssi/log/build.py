@@ -40,7 +40,7 @@ def build_log(
     table, totals = without_totals(table, roles, drop_missing)
     log, times = read_rows(table, roles, drop_missing, labels)
     extent = Extent()
-    if times is not None:
+    if times is not None and times.is_clock:
         name, noted = moment_name(roles.time or ""), replace(table, notes=times.notes)
         extent = find_extent([count_days(times)], name, noted, drop_missing)
     repeats = []
@@ -92,7 +92,7 @@ def read_rows(
         unusable[roles.unit] = is_missing(unit_labels).to_numpy()
         arm = np.where(unusable[roles.unit], UNKNOWN, arm).astype(np.int8)
     if roles.weights is not None:
-        weight, unusable[roles.weights] = read_weights(table, roles.weights)
+        weight, unusable[roles.weights] = _weights(table, roles.weights)
     absent = {name: ~np.isfinite(values) for name, values in outcomes.items()}
     zoned = times is not None and times.offset is not None
     if missing := _count_missing(table, absent | unusable, drop_missing, zoned):
@@ -178,7 +178,7 @@ def _block_labels(table: Table, name: str) -> Ints:
     return flags.fill_null(pl.Series(hash_labels(labels))).to_numpy()
 
 
-def read_weights(table: Table, name: str) -> tuple[Floats, Mask]:
+def _weights(table: Table, name: str) -> tuple[Floats, Mask]:
     """The weights, with 1 in place of the missing ones; and where those are."""
     values = columns.numbers(table, name)
     absent = ~np.isfinite(values)

@@ -66,14 +66,14 @@ class Extent:
 
 def count_days(times: Times, before: int = 0) -> pl.DataFrame:
     """For each day that has rows: their number, first and last time, and the first in the table."""
-    rows = pl.DataFrame({"first": times.values, "wall": times.wall}).cast(pl.Int64, strict=False)
-    rows = rows.head(rows.height * times.is_clock).with_columns(
+    rows = pl.DataFrame({"first": times.values, "wall": times.wall})
+    rows = rows.with_columns(
         day=pl.col("first") // DAY,
         last="first",
         rows=pl.lit(1, pl.Int64),
         row=pl.int_range(pl.len()) + before,
     )
-    return _by_day(rows.filter(~times.missing) if rows.height and times.missing.any() else rows)
+    return _by_day(rows.filter(~times.missing) if times.missing.any() else rows)
 
 
 def find_extent(days: Sequence[pl.DataFrame], name: str, table: Table, drop: bool) -> Extent:

@@ -33,7 +33,9 @@ def in_time_order(log: Log, times: columns.Times, stable: bool | None) -> Log:
     rows: Rows = slice(None) if log.roles.weights is None else log.row
     key = (times.values if times.finer is None else times.finer)[rows]
     if (missing := times.missing[rows]).any():
-        source = _stand_ins(log.market, key, missing, stable)
+        source = np.where(missing, -1, np.arange(len(log)))
+        if stable:
+            source = _stand_ins(log.market, key, missing)
         kept = np.flatnonzero(source >= 0)
         if not len(kept):
             raise no_times(log.roles)
@@ -61,7 +63,7 @@ def no_times(roles: Roles) -> InputError:
     return InputError(f"Column {name!r} holds no times at all. Name another, or leave time out.")
 
 
-def _stand_ins(market: Ints, time: Ints | Floats, missing: Mask, stable: bool) -> Ints:
+def _stand_ins(market: Ints, time: Ints | Floats, missing: Mask) -> Ints:
     """For each row, the row whose time it takes, or −1.
 
     In a file that is otherwise in time order, a row without a time stays beside its neighbour.
@@ -69,6 +71,6 @@ def _stand_ins(market: Ints, time: Ints | Floats, missing: Mask, stable: bool) -
     frame = pl.DataFrame({"market": market, "time": time, "known": ~missing}).with_row_index()
     steps = frame.filter("known").select(pl.col("time").diff().over("market").min()).item()
     source: pl.Expr = pl.when("known").then(pl.col("index").cast(pl.Int64))
-    if stable and (steps is None or steps >= 0):
+    if steps is None or steps >= 0:
         source = source.forward_fill().backward_fill().over("market")
     return frame.select(source.fill_null(-1)).to_series().to_numpy()

@@ -21,11 +21,6 @@ def weight_totals(weight: Floats) -> Floats:
     return np.array([np.count_nonzero(weight), weight.sum(), np.count_nonzero(weight % 1)])
 
 
-def require_weight(name: str, totals: Floats) -> None:
-    if not totals[0]:
-        raise InputError(f"Column {name!r} is 0 in every row, so nothing is left. Check weights.")
-
-
 def copies(weight: Floats, totals: Floats) -> Ints:
     """How many rows each becomes. A light row is copied as often as the room allows."""
     rows, total, fractional = totals
@@ -38,7 +33,9 @@ def copies(weight: Floats, totals: Floats) -> Ints:
 def copied(log: Log, totals: Floats) -> Log:
     """The log's copies, which share their row's weight. `row` tells which they came from."""
     assert log.weight is not None
-    require_weight(str(log.roles.weights), totals)
+    if not totals[0]:
+        name = log.roles.weights
+        raise InputError(f"Column {name!r} is 0 in every row, so nothing is left. Check weights.")
     times = copies(log.weight, totals)
     counted = not totals[2]
     weight = None if counted and totals[1] <= MOST_COPIES else log.weight / np.maximum(times, 1)

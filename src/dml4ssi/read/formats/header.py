@@ -87,9 +87,13 @@ def find_header(lines: Sequence[str], wanted: Wanted, separator: str | None) -> 
             return score, 0, header.regular, not header.row_names
         return score, 1, len(header.names)
 
-    marks = [Dialect(mark) for mark in separator or SEPARATORS if mark != " "]
-    dialects = [*marks, *_ALIGNED * (separator in (None, " "))]
-    found = [header for dialect in dialects if (header := _header(lines, wanted, dialect))]
+    def under(dialects: Iterable[Dialect]) -> list[Header]:
+        return [header for dialect in dialects if (header := _header(lines, wanted, dialect))]
+
+    found = under(Dialect(mark) for mark in separator or SEPARATORS if mark != " ")
+    best = wanted.score(wanted.names)  # spaces win only by showing more of the names
+    if separator in (None, " ") and all(wanted.score(header.names) < best for header in found):
+        found += under(_ALIGNED)
     if not found:
         raise InputError("The file is empty, or its first lines hold no column names.")
     return max(found, key=rank)
@@ -148,10 +152,8 @@ def _has_row_names(names: list[str], below: list[list[str]]) -> bool:
     """R writes each row's name or number first, and leaves that column out of the header."""
     if len(below) < 2 or any(len(row) != len(names) + 1 for row in below):
         return False
-    first, last = (
-        [row[0] for row in below],
-        max(at for at, name in enumerate(names, 1) if name or at == 1),
-    )
+    first = [row[0] for row in below]
+    last = max((at for at, name in enumerate(names, 1) if name), default=1)
     if is_blank([row[last] for row in below]) or len(set(first)) < len(first):
         return False
     return not any(re.fullmatch(r"[0-9]+[-/:.,][0-9].*|", cell) for cell in first)
