@@ -13,6 +13,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.linear_model import LinearRegression
 
 import dml4ssi as ssi
+from dml4ssi.cluster.client import run_tasks
 from evidence import designs
 
 pytestmark = pytest.mark.xdist_group("cluster")
@@ -169,6 +170,14 @@ def test_studies_and_plans_give_the_same_numbers_on_a_cluster(client):
         )
     assert tables[0].equals(tables[1])
     assert plans[0].candidates == plans[1].candidates
+
+
+def test_a_tasks_own_time_out_is_raised_and_not_waited_on(client):
+    def stalled():
+        raise TimeoutError("the disk did not answer")
+
+    with pytest.raises(TimeoutError, match="the disk"):
+        list(run_tasks(client, stalled, [()]))
 
 
 def test_an_unreachable_scheduler_is_a_clear_error(tmp_path, monkeypatch):

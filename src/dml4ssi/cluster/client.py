@@ -130,8 +130,10 @@ def run_tasks(
                 continue
             try:
                 result = future.result(timeout=LOST_SECONDS)
-            except TimeoutError:  # its worker died before it could hand the result over
-                watch.look()
+            except TimeoutError:
+                if future.status == "error":  # the task's own
+                    raise
+                watch.look()  # its worker died before it could hand the result over
                 future.add_done_callback(finished.put)
                 continue
             watch.since, position = time.monotonic(), waiting.pop(future)
