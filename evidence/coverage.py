@@ -3,7 +3,7 @@
 Finished trials are kept in build/evidence. Delete that folder after a change to the estimators.
 """
 
-from evidence import checks, direct, long_run, metrics, switchbacks, untidy, users
+from evidence import checks, direct, long_run, metrics, switchbacks, untidy, users, watching
 from evidence.tables import run_sections
 
 if __name__ == "__main__":
@@ -30,6 +30,9 @@ if __name__ == "__main__":
         metrics.quantiles,
         metrics.totals,
         metrics.weighted,
+        watching.looks,
+        watching.uneven,
+        watching.verdicts,
         untidy.faulty,
         untidy.repeats,
         checks.checks,

@@ -84,12 +84,14 @@ def test_the_demo_finds_the_planted_effect(run, monkeypatch):
     lines = {line.split()[0]: line.split() for line in run("demo")[1].splitlines() if line}
     (low, high), naive = map(float, lines["dml4ssi"][-3::2]), float(lines["Difference"][-3])
     assert low < flights.PLANTED < high < naive
+    assert "Lifts and margins" in Path("scorecard.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize(
     "page",
     [
         "README.md",
+        "docs/decide.md",
         "docs/guide.md",
         "docs/launch.md",
         "docs/ab-tests.md",
@@ -98,6 +100,7 @@ def test_the_demo_finds_the_planted_effect(run, monkeypatch):
     ],
 )
 def test_the_docs_examples_run(run, page):
+    Path("rides.csv").unlink()  # a reader has only what the page makes
     blocks = re.findall(r"```(python|sh)\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
     assert blocks
     names = {}
@@ -105,6 +108,8 @@ def test_the_docs_examples_run(run, page):
         if language == "python":
             exec(code, names)
             continue
+        for name, text in re.findall(r"cat > (\S+) <<'END'\n(.*?)END\n", code, re.DOTALL):
+            Path(name).write_text(text, "utf-8")
         for line in code.replace("\\\n", " ").splitlines():
             if line.startswith("dml4ssi "):
                 assert run(line.removeprefix("dml4ssi "))[0] == 0, line
@@ -114,7 +119,9 @@ def test_the_reference_names_everything_public():
     reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
     flags = {flag for _, *lists in COMMANDS.values() for flag in " ".join(lists).split()}
     results = [
-        field.name for kind in (ssi.Result, ssi.Estimate, ssi.Check) for field in fields(kind)
+        field.name
+        for kind in (ssi.Result, ssi.Estimate, ssi.Check, ssi.Scorecard)
+        for field in fields(kind)
     ]
     for name in [*ssi.__all__, *COMMANDS, *flags - {"file"}, *Options.__annotations__, *results]:
         assert re.search(rf"`(--|dml4ssi )?{name.replace('_', '[_-]')}\b", reference), name

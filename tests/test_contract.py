@@ -157,6 +157,7 @@ def test_the_result_is_frozen_and_survives_storage(effect, tmp_path):
 def test_a_cluster_gives_what_memory_does(effect, client, tmp_path):
     if not effect.refuses("cluster", client):
         log, more = with_ends(effect.log()), {"segment": "zone", "end": "until"}
+        more |= {"planned": "4d", "looks": 2}  # which leaves out the last part, and some of another
         folder = write(pl.from_pandas(log).sort("x"), tmp_path, 3)
         remote, local = effect(folder, **more, cluster=client), effect(log, **more)
         # Each part centres its own scores, which moves these figures a little.
@@ -214,6 +215,19 @@ def test_keywords_of_the_interval(effect):
     batched, size = effect(variance="batch-means", batch_exponent=0.4), int(n**0.4)
     sums = centred[: n // size * size].reshape(-1, size).sum(axis=1)
     assert batched.std_error == pytest.approx(np.sqrt(sums @ sums / size / (len(sums) - 1) / n))
+
+
+@tries("planned looks")
+def test_keywords_of_looks(effect):
+    log, single = effect.log(), plain(effect)
+    last = effect(planned=ROWS, looks=14)
+    assert (last.estimate, last.level, last.safe_to_stop) == (single.estimate, 0.95, True)
+    assert 1.1 < (last.ci_upper - last.estimate) / (single.ci_upper - single.estimate) < 1.2
+    between, cut = effect(planned="6d"), effect(log[log["at"] < "2026-03-05"])
+    assert (between.look.number, between.look.looks, between.look.later_rows) == (3, 6, 60)
+    assert (between.estimate, between.std_error) == (cut.estimate, cut.std_error)
+    assert between.n + sum(between.left_out.values()) == ROWS
+    assert ssi.Result.from_dict(json.loads(json.dumps(between.to_dict()))) == between
 
 
 @tries("folds gap outcome_learner auxiliary")

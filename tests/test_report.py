@@ -18,6 +18,8 @@ import pytest
 from matplotlib.text import Text
 
 import dml4ssi as ssi
+from dml4ssi.decision.experiment import Metric
+from dml4ssi.decision.rule import decide, judge
 from dml4ssi.errors import InputError
 from dml4ssi.inference.result import OVER_STRETCHES, Check, Estimate, PlotKind, Result, Results
 from dml4ssi.report import digits, wording
@@ -353,16 +355,23 @@ def browser():
         launched.close()
 
 
-@pytest.fixture(scope="module")
-def hostile_page(tmp_path_factory):
+@pytest.fixture(scope="module", params=["results", "scorecard"])
+def hostile_page(tmp_path_factory, request):
+    """Its address, and how many pictures it has. Segments that are labels get no plot."""
     path = tmp_path_factory.mktemp("report") / "page.html"
     huge = bare(outcome=LONG, estimate=-1.2e11, ci_lower=-1.3e11, ci_upper=-1.1e11, std_error=5e9)
-    Results((hostile(), replace(huge, adjusted_p_value=0.01))).report(path)
-    return path.as_uri()
+    if request.param == "results":
+        Results((hostile(), replace(huge, adjusted_p_value=0.01))).report(path)
+        return path.as_uri(), len(KINDS) - 1
+    found = {SCRIPT: hostile(), LONG + TEX: huge, ANSI: "Too early."}
+    metrics = [judge(Metric(k, "goal", "up", 0.0, False, (), {}), v) for k, v in found.items()]
+    ssi.Scorecard(IMAGE, *decide(metrics, False), (*metrics,)).report(path)
+    return path.as_uri(), len(KINDS)
 
 
 @pytest.mark.parametrize("width", [1280, 375])
 def test_the_page_in_a_browser(browser, hostile_page, width):
+    hostile_page, pictures = hostile_page
     page = browser.new_page(viewport={"width": width, "height": 800}, offline=True)
     requests, complaints = [], []
     page.on("request", lambda request: requests.append(request.url))
@@ -375,7 +384,7 @@ def test_the_page_in_a_browser(browser, hostile_page, width):
     assert page.locator("script").count() == 0
     assert all(name in page.inner_text("main") for name in (SCRIPT, IMAGE, TEX, printable(ANSI)))
     images = page.evaluate("[...document.images].map(i => [i.alt, i.width, i.naturalWidth])")
-    assert len(images) == len(KINDS) - 1  # its segments are labels, which have no order
+    assert len(images) == pictures
     for alt, shown, natural in images:
         assert alt
         assert 11 * 96 / 72 * shown / natural >= 10.5  # the plots' 11-point text, in pixels

@@ -78,6 +78,24 @@ def test_pickles_of_version_1_hold_what_their_json_does(name, kind, options):
     assert pickle.loads(pickle.dumps(found)) == found
 
 
+def test_a_scorecard_of_version_1(tmp_path):
+    stored = json.loads((STORED / "scorecard-1.json").read_text("utf-8"))
+    card = ssi.Scorecard.from_dict(stored)
+    assert card.to_dict() == stored
+    assert unpickled("scorecard") == card
+    assert card["fare"].result.sensitivity.at() == card["fare"].result.sensitivity.bounds
+    card.report(tmp_path / "card.html")
+    assert "Look 2 of 4" in (tmp_path / "card.html").read_text("utf-8")
+
+
+def test_an_experiment_file_of_version_1(rides):
+    card = ssi.run_experiment(STORED / "experiment-1.toml", log=rides)
+    assert [(m.name, m.bar, m.relative) for m in card] == [
+        ("fare", -0.5, False),
+        ("trips", -0.4, True),
+    ]
+
+
 def test_designs_of_version_1():
     design = ssi.Switchback("1h", 0.4, start="2026-03-02 00:00", control_probability=0.3)
     assert unpickled("switchback") == design

@@ -14,6 +14,8 @@ from dml4ssi.errors import InputError
 from dml4ssi.memory import save_addresses as _save_addresses
 
 if TYPE_CHECKING:
+    from dml4ssi.decision.scorecard import Scorecard as Scorecard
+    from dml4ssi.decision.scorecard import run_experiment as run_experiment
     from dml4ssi.design.switchback import Alternating as Alternating
     from dml4ssi.design.switchback import Switchback as Switchback
     from dml4ssi.effects import *  # noqa: F403
@@ -34,6 +36,7 @@ if TYPE_CHECKING:
 _save_addresses()
 
 _NAMES = {
+    "decision.scorecard": "Scorecard run_experiment",
     "design.switchback": "Alternating Switchback",
     "effects.switchback.randomization": "RandomizationTest randomization_test",
     "inference.result": "Check Estimate Result Results",

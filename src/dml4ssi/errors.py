@@ -16,6 +16,14 @@ class UnknownColumn(InputError):
     """The table has no column with a name that the caller gave."""
 
 
+class TooShort(InputError):
+    """The log holds too little for an answer, which more of it may cure."""
+
+
+class TooEarly(InputError):
+    """A planned experiment has no answer yet, and has looks to come."""
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence that proposes the nearest known name, or nothing."""
     folded = {item.casefold(): item for item in known}

@@ -60,7 +60,7 @@ def conclude(
     warnings, roles = failures(checks), spec.request.roles
     if roles.time is not None or roles.weights is None:  # else the order is only that of the copies
         warnings += dependence.variance_warnings(result, binned, spec.auto)
-    series = plot_series(result, spec.timeline, sums, spec.auto.along_time(binned), observed)
+    series = plot_series(result, spec, sums, spec.auto.along_time(binned), observed)
     return replace(result, checks=(*checks,), warnings=(*warnings, *result.warnings), series=series)
 
 
@@ -115,14 +115,16 @@ def _compare_arms(spec: Specification, sums: Sums[Any], result: Result) -> Resul
     quantile = spec.request.settings.quantile
     rare = 1.0 if quantile is None else min(quantile, 1 - quantile)
     segments, thin = segment_effects(sums.contrasts.segments, sums.exposure, variance, level, rare)
-    naive = [] if spec.request.roles.weights else [*_naive(sums, result)]
+    naive = (
+        [] if spec.request.roles.weights else [*_naive(sums, result, spec.request.settings.level)]
+    )
     result = replace(result, baseline=baseline, lift=relative, clipped=sums.nuisances.clipped)
     warnings = (*result.warnings, *thin)
     return replace(result, segments=segments, comparisons=tuple(naive), warnings=warnings)
 
 
-def _naive(sums: Sums[Any], result: Result) -> Iterator[Estimate]:
-    level, mean = result.level, result.metric == "mean"
+def _naive(sums: Sums[Any], result: Result, level: float) -> Iterator[Estimate]:
+    mean = result.metric == "mean"
     if mean or len(result.scores):
         squares = sums.scores.squares if mean else result.n * result.scores.var()
         error = StandardError(float(np.sqrt(squares) / result.n))

@@ -10,6 +10,7 @@ import numpy as np
 
 from dml4ssi.analysis import caps, strays
 from dml4ssi.analysis.request import Request
+from dml4ssi.analysis.watch import Watch, first_rows, reached, waiting
 from dml4ssi.checks.columns import column_warnings
 from dml4ssi.checks.units import census_remarks
 from dml4ssi.design.spans import parse_span
@@ -42,6 +43,7 @@ class Dataset(Generic[U]):
     warnings: list[str]
     census: Census | None = None  # of the column that `unit` names
     strays: int = 0  # rows that were left out for their label
+    watch: Watch | None = None  # where looks are planned
 
 
 def changed(
@@ -63,7 +65,8 @@ def all_roles(request: Request) -> Roles:
     """With a ratio's denominator as a further outcome, and whether the times must be a clock."""
     more = names("denominator", request.metric.denominator)
     in_clock_blocks = request.effect == "global" and request.keep_tie_order is False
-    on_clock = in_clock_blocks or isinstance(request.metric, Total)
+    plan = request.settings.plan()
+    on_clock = in_clock_blocks or isinstance(request.metric, Total) or bool(plan and plan[0].clock)
     return replace(request.roles, outcomes=request.roles.outcomes + more, on_clock=on_clock)
 
 
@@ -85,8 +88,12 @@ def open_log(request: Request) -> Iterator[Dataset[Log]]:
             parts, head, rows = partition(client, request.log, roles, *how)
         auxiliary = None if settings.auxiliary is None else _auxiliary(request, head)
         data = Dataset(parts, head, rows, auxiliary, head.notes, column_warnings(head, head, rows))
+        if plan := settings.plan():
+            watch = reached(parts, head, rows, *plan, float(settings.level))
+            data = _up_to_look(data, watch)
+            stack.enter_context(waiting(watch.look))
         steps: dict[Callable[[Dataset[Log], Request], Dataset[Log]], object] = {
-            _with_others: head.others,
+            _with_others: data.head.others,
             _with_weights: roles.weights,
             _with_census: roles.unit,
             _with_caps: settings.cap,
@@ -97,6 +104,14 @@ def open_log(request: Request) -> Iterator[Dataset[Log]]:
         for step in filter(steps.get, steps):
             data = step(data, request)
         yield data
+
+
+def _up_to_look(data: Dataset[Log], watch: Watch) -> Dataset[Log]:
+    if watch.kept < data.rows:
+        parts, others = first_rows(data.parts, data.head, watch.kept)
+        data = replace(changed(data, parts), rows=watch.kept)
+        data = replace(data, head=replace(data.head, others=others))
+    return replace(data, watch=watch)
 
 
 def _with_others(data: Dataset[Log], request: Request) -> Dataset[Log]:

@@ -8,11 +8,13 @@ from functools import cache, partial
 from typing import Any, Generic
 
 from dml4ssi.analysis.conclusion import ByArm, conclude
+from dml4ssi.analysis.confounding import sensitivity
 from dml4ssi.analysis.dataset import Dataset, all_roles, open_log
 from dml4ssi.analysis.request import Request
 from dml4ssi.analysis.specification import Specification
 from dml4ssi.analysis.sums import S, Score, Sums, sum_scores
 from dml4ssi.analysis.timeline import Timeline, describe
+from dml4ssi.analysis.watch import at_look
 from dml4ssi.arrays import Pair
 from dml4ssi.checks.dependence import require_periods
 from dml4ssi.checks.units import require_units
@@ -86,7 +88,9 @@ def analyse(request: Request, estimand: Opener) -> list[Result]:
     with open_log(request) as data:
         opened, outcomes = estimand(request, data), request.roles.outcomes or [COUNT]
         each = ((opened(name) if callable(opened) else opened, name) for name in outcomes)
-        return [result for pair in each for result in outcome_results(*pair)]
+        results = [result for pair in each for result in outcome_results(*pair)]
+    level, watch = float(request.settings.level), data.watch
+    return results if watch is None else [at_look(one, watch.look, level) for one in results]
 
 
 def _each_arm(request: Request) -> Iterator[Request]:
@@ -157,7 +161,10 @@ def outcome_results(estimand: Estimand[S], name: str) -> Iterator[Result]:
         sums = replace(sums, contrasts=effect.contrasts)
         checks = [*score.checks, *estimand.checks(spec, sums), *effect.checks]
         result = conclude(spec.noting([*notes, *effect.notes]), sums, checks, effect.observed)
+        series = effect.contrasts.whole.effect(spec.variance.counts)
+        how = spec.variance, spec.level, effect.slope, effect.step
         result = replace(result, series={**result.series, **score.series})
+        result = replace(result, sensitivity=sensitivity(series, sums.scales, *how))
         result = estimand.conclude(spec, sums, result)
         yield widened(result, effect.step) if effect.step else result
 

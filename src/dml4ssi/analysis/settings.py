@@ -7,8 +7,9 @@ from typing import Any, Literal, TypedDict
 import numpy as np
 
 from dml4ssi.analysis.caps import cap_levels
-from dml4ssi.design.spans import Length
+from dml4ssi.design.spans import DAY, Length, Span, parse_span
 from dml4ssi.errors import InputError, require_between, require_choice, require_whole, suggestion
+from dml4ssi.inference.looks import MOST_LOOKS
 from dml4ssi.inference.metrics import Metric, MetricName, choose_metric
 from dml4ssi.inference.two_way import TwoWay
 from dml4ssi.inference.variance import METHODS, Method, Variance
@@ -42,6 +43,8 @@ class FurtherOptions(TypedDict, total=False):
     lags: int | None
     batch_exponent: float
     level: float
+    planned: Length | None
+    looks: int | None
     seed: int
     cluster: Any
     encoding: str | None
@@ -87,6 +90,8 @@ class Settings(Reading):
     lags: int | None = None
     batch_exponent: float = 0.5
     level: float = 0.95
+    planned: Length | None = None
+    looks: int | None = None
     seed: int = 0
     cluster: Any = None
 
@@ -114,6 +119,11 @@ class Settings(Reading):
         for name, least in (("folds", 2), ("gap", 0), ("lags", 0)):
             if getattr(self, name) is not None:
                 require_whole(name, getattr(self, name), least)
+        if self.looks is not None and self.planned is None:
+            raise InputError(
+                'looks needs planned (--planned): the whole length, as "14d" or in rows.'
+            )
+        self.plan()
         if self.variance is not None:
             require_choice("variance", self.variance, METHODS)
         if self.lags is not None and self.variance != "m-dependent":
@@ -141,6 +151,22 @@ class Settings(Reading):
                 f'variance="{self.variance}" needs every score in one place. On a cluster, use '
                 'variance="auto".'
             )
+
+    def plan(self) -> tuple[Span, int] | None:
+        """The planned length and the number of looks, which by default is one a day."""
+        if self.planned is None:
+            return None
+        span = parse_span("planned", self.planned, positive=True)
+        if self.looks is None and (not span.clock or span.size % DAY):
+            raise InputError("Say in looks (--looks) how many evenly spaced looks the plan has.")
+        looks = span.size // DAY if self.looks is None else self.looks
+        require_whole("looks", looks, 1)
+        if looks > min(MOST_LOOKS, span.size):
+            raise InputError(
+                f"A plan of {span} can have at most {min(MOST_LOOKS, span.size)} looks, not "
+                f"{looks:,}. Give fewer in looks (--looks)."
+            )
+        return span, int(looks)
 
     @property
     def measure(self) -> Metric:

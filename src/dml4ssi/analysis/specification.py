@@ -37,7 +37,9 @@ class Specification:
 
     @property
     def level(self) -> float:
-        return float(self.request.settings.level)
+        """Of the intervals. One of several looks has a higher level than they have together."""
+        watch = self.data.watch
+        return float(self.request.settings.level) if watch is None else watch.look.nominal_level
 
     def noting(self, notes: Sequence[str] = (), warnings: Sequence[str] = ()) -> "Specification":
         return replace(self, notes=[*self.notes, *notes], warnings=[*self.warnings, *warnings])

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
 
+from dml4ssi.analysis.confounding import plain_residuals, scale_scores
 from dml4ssi.arrays import Floats, Pair
 from dml4ssi.checks.nuisances import NuisanceSums
 from dml4ssi.checks.scores import ScoreSums
@@ -32,11 +33,18 @@ class Score(Generic[S]):
     arms: Callable[[Predictions], Pair] = doubly_robust
     variants: Callable[[Predictions, Pair], Iterable[tuple[str, Arms]]] = lambda *_: ()
     segments: Callable[[Predictions, Pair], Iterable[Arms]] = own_rows
-    weights: Callable[[Predictions], Pair] = Predictions.weights  # of the residuals, in each arm
+    residuals: Callable[[Predictions], Pair] = plain_residuals  # that the inverse chances weight
+    ratios: Pair | None = None  # which weight those further
     in_pieces: bool = False  # saves memory, where the functions need no neighbouring rows
     checks: Sequence[Check] = ()  # of whatever more was learned for the score
     notes: Sequence[str] = ()
     series: Mapping[str, Any] = field(default_factory=dict)  # for plots of its own
+
+    def weights(self, rows: Predictions) -> Pair:
+        """Of the residuals, in each arm."""
+        if self.ratios is None:
+            return rows.weights()
+        return self.ratios[0] * rows.weight(0), self.ratios[1] * rows.weight(1)
 
 
 @dataclass(frozen=True)
@@ -46,6 +54,7 @@ class Sums(Generic[S]):
     nuisances: NuisanceSums
     exposure: Floats  # by segment
     per_row: Arms  # the whole as it was scored, before any metric; in the automatic variance's bins
+    scales: tuple[Arms, ...]  # of a hidden confounder's bias, where the chances were learned
     own: S
 
 
@@ -68,12 +77,15 @@ def sum_scores(predictions: Parts[Predictions], score: Score[S], *, by_row: bool
             {name: measured(arms) for name, arms in found}
             for found in (zip(units.segments, within, strict=True), score.variants(rows, scores))
         )
+        learned = rows.sample.chance is None
+        scales = scale_scores(rows, score.residuals(rows), score.ratios) if learned else []
         return Sums(
             Contrasts(whole if by_row else binned, segments, variants, binned, [whole] * in_memory),
             ScoreSums.of(plain.totals[0] - plain.totals[1]),
             NuisanceSums.of(rows),
             exposure_by_segment(rows.sample),
             binned if units.elapsed is None else plain.binned(rows.sample),
+            tuple(measured(Arms.of(units, pair)) for pair in scales),
             score.check_sums(rows),
         )
 

@@ -9,7 +9,7 @@ import numpy as np
 from dml4ssi.arrays import Floats, Ints
 from dml4ssi.design.calendar import MOST_WAVES, SHORTEST_WEEK, Calendar
 from dml4ssi.design.spans import SECOND
-from dml4ssi.errors import InputError
+from dml4ssi.errors import TooShort
 from dml4ssi.inference.outcome import Outcome
 from dml4ssi.inference.spectrum import cosines
 from dml4ssi.learn.sample import Sample
@@ -94,13 +94,13 @@ def describe(samples: Parts[Sample], outcome: Outcome) -> Timeline:
     left_out = {why: count for why, count in found.left_out.items() if count}
     if found.rows < FEWEST_ROWS:
         lost = "".join(f" {count:,} are left out: {why}." for why, count in left_out.items())
-        raise InputError(
+        raise TooShort(
             f"Only {found.rows} rows can be scored, and an interval needs {FEWEST_ROWS}.{lost}"
         )
     # A ratio's denominator, which is scored with none of its numerator taken off, may be constant.
     denominator = outcome.less is not None and not outcome.times
     if outcome.name and not denominator and np.ptp(found.extremes) == 0:
-        raise InputError(
+        raise TooShort(
             f"The outcome {outcome.name!r} is constant ({found.extremes[0]:g} in every row), so "
             "the log says nothing about an effect. Check the column, or log until it varies."
         )

@@ -11,7 +11,7 @@ from dml4ssi.checks import ALARM
 from dml4ssi.checks.balance import BalanceSums, balance_sums, covariate_balance
 from dml4ssi.checks.exogenous import MISSING_ARRIVALS
 from dml4ssi.checks.units import visits_by_arm
-from dml4ssi.errors import InputError
+from dml4ssi.errors import InputError, TooShort
 from dml4ssi.inference.result import Check
 from dml4ssi.inference.two_way import TwoWay
 from dml4ssi.inference.variance import Variance
@@ -27,7 +27,7 @@ CROSS_FITTING = 2.5  # how far a learned propensity's errors may swell those cos
 _DESIGNED_SHARE = "give as propensity the chance that was designed, never the share that you see."
 
 
-def count_arms(logs: Parts[Log], head: Log, *, ordered: bool) -> bool:
+def count_arms(logs: Parts[Log], head: Log, *, ordered: bool, in_blocks: bool = False) -> bool:
     """Refuse a log with one arm, or one sorted by treatment. True if it has further arms."""
 
     def count(log: Log) -> list[int]:
@@ -39,7 +39,7 @@ def count_arms(logs: Parts[Log], head: Log, *, ordered: bool) -> bool:
     treated, control, other, switches = np.sum(logs.collect(count), axis=0)
     name = head.roles.treatment
     if not treated or not control:
-        raise InputError(
+        raise (TooShort if in_blocks else InputError)(
             f"Column {name!r} has one arm only: {treated:,} treated rows and {control:,} controls. "
             "An effect needs both. Check the column, treated (--treated) and any filter."
         )

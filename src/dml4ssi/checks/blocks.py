@@ -5,7 +5,7 @@ import numpy as np
 from dml4ssi.arrays import Floats, positive
 from dml4ssi.design.experiment import Experiment
 from dml4ssi.design.spans import DAY
-from dml4ssi.errors import InputError
+from dml4ssi.errors import TooShort
 from dml4ssi.inference.result import Check
 from dml4ssi.log import CONTROL, TREATED, UNKNOWN
 
@@ -31,7 +31,7 @@ def require_blocks(experiment: Experiment) -> None:
     periods = len(np.unique(experiment.period[filled]))
     fewest = min(np.sum(experiment.blocks.arm[filled] == arm) for arm in (TREATED, CONTROL))
     if periods < REFUSED_PERIODS or fewest < 2:
-        raise InputError(
+        raise TooShort(
             f"Too few blocks for an interval: the log spans {periods} blocks of time, with "
             f"{fewest} in its rarer arm, and needs {REFUSED_PERIODS} and 2. {_MORE_BLOCKS}"
         )

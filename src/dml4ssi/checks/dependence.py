@@ -8,7 +8,7 @@ from scipy import special
 from dml4ssi.arrays import Floats, Ints, positive
 from dml4ssi.checks import ALARM
 from dml4ssi.checks.blocks import REFUSED_PERIODS
-from dml4ssi.errors import InputError
+from dml4ssi.errors import TooShort
 from dml4ssi.inference.result import Check, Result
 from dml4ssi.inference.spectrum import independent_stretches
 from dml4ssi.inference.two_way import TwoWay
@@ -25,7 +25,7 @@ MOST_NARROWER = 1.5  # times than the automatic standard error
 def require_periods(counts: Ints, roles: Roles) -> None:
     """Refuse a summary with too few periods to show how they vary."""
     if (periods := np.count_nonzero(counts)) < REFUSED_PERIODS:
-        raise InputError(
+        raise TooShort(
             f"The weighted rows fall in {periods} periods of {roles.time!r}, too few to show how "
             "the effect varies. Use shorter periods. If the rows that they stand for do not depend "
             'on each other, direct_effect takes variance="iid" (--variance iid).'

@@ -8,7 +8,7 @@ import numpy as np
 
 from dml4ssi.arrays import Floats, Ints, Mask, positive
 from dml4ssi.checks import FEWER_ROWS
-from dml4ssi.errors import InputError
+from dml4ssi.errors import TooShort
 from dml4ssi.inference.result import Check
 from dml4ssi.learn.sample import Predictions
 from dml4ssi.log import CONTROL, TREATED
@@ -113,7 +113,7 @@ def _fit(sums: NuisanceSums) -> Check:
 def _sample_size(sums: NuisanceSums) -> Check:
     """Kish's effective rows in each arm, and for a 0/1 outcome the count of its rarer value."""
     if not all(total for total, _ in sums.weights):
-        raise InputError(
+        raise TooShort(
             "One arm has no row that can be scored, so there is nothing to compare. Check the "
             "treatment and the missing values, and in a switchback the carryover."
         )

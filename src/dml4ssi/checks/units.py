@@ -5,7 +5,7 @@ import numpy as np
 from dml4ssi.arrays import Floats
 from dml4ssi.checks import ALARM
 from dml4ssi.checks.blocks import effective_number
-from dml4ssi.errors import InputError, counted
+from dml4ssi.errors import TooShort, counted
 from dml4ssi.inference.result import Check
 from dml4ssi.inference.two_way import TwoWay
 from dml4ssi.inference.variance import Variance
@@ -41,7 +41,7 @@ def require_units(auto: TwoWay, name: str) -> None:
     units, arms = np.count_nonzero(auto.shares), auto.coins(auto.exposed)
     if units < REFUSED_UNITS or (arms.any() and arms.min() < REFUSED_OF_ARM):
         rarer = f", with {arms.min()} in its rarer arm" * bool(arms.any())
-        raise InputError(
+        raise TooShort(
             f"Too few units for an interval: {name!r} has {units}{rarer}, and needs "
             f"{REFUSED_UNITS}, and {REFUSED_OF_ARM} in each arm. Randomise more of them."
         )

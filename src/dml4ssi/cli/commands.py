@@ -1,6 +1,7 @@
 """What each command does: one call, and its output. Imports wait until a command runs."""
 
 import json as _json
+import shlex
 import sys
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,21 +11,19 @@ from typing import TYPE_CHECKING, Any
 
 import dml4ssi as ssi
 from dml4ssi.cli.commas import on_log
-from dml4ssi.effects import DESIGN_FLAGS, Effect
+from dml4ssi.effects import DESIGN_KEYS, Effect
 from dml4ssi.errors import InputError
 from dml4ssi.report.labels import printable
 
 if TYPE_CHECKING:
     import polars as pl
 
-_DESIGN = *DESIGN_FLAGS.split(), "random_start", "alternating", "flip"
-
 
 def estimate(
     effect: Effect, file: Any, json: bool = False, report: str | None = None, **flags: Any
 ) -> None:
     _require_output(report, file, flags.get("auxiliary"), flags.get("schedule"))
-    if flags.keys() & _DESIGN:
+    if flags.keys() & DESIGN_KEYS:
         flags["design"] = _design(flags)
     found = on_log(getattr(ssi, effect.function), file, _singular(flags))
     results = [found] if isinstance(found, ssi.Result) else list(found)
@@ -43,6 +42,37 @@ def _show_results(found: Any, results: list["ssi.Result"], json: bool) -> None:
         label = f"{result.outcome}, {result.estimator}: " if len(results) > 1 else ""
         for warning in result.warnings:
             _warn(label + warning)
+
+
+def init(file: Any, out: str = "experiment.toml", **flags: Any) -> None:
+    """Look at a log, and draft its experiment.toml, or the file that --out names."""
+    from dml4ssi.decision.draft import draft, write_draft
+
+    if out == "-":
+        print(draft(file, Path(), flags), end="")
+        return
+    _require_output(out, file)
+    write_draft(file, out, flags)
+    print(printable(f"Wrote {out}. Check its guesses, then: dml4ssi run {shlex.quote(out)}"))
+
+
+def run(experiment: str, json: bool = False, report: str | None = None) -> None:
+    """Analyse every metric of an experiment file, and say whether to launch."""
+    from dml4ssi.decision.display import scorecard_text
+    from dml4ssi.decision.experiment import read_experiment
+    from dml4ssi.decision.scorecard import score
+
+    asked = read_experiment(experiment)
+    _require_output(report, *asked.inputs)
+    card = score(asked)
+    try:
+        if report is not None:
+            card.report(report)
+    finally:
+        print(_dumps(card) if json else scorecard_text(card, warnings=False))
+        for metric in card.metrics:
+            for warning in metric.result.warnings if metric.result else ():
+                _warn(f"{metric.name}: {warning}")
 
 
 def randomization_test(file: Any, json: bool = False, **flags: Any) -> None:
@@ -125,14 +155,9 @@ def _one_link(flags: dict[str, Any]) -> dict[str, Any]:
 
 
 def _design(flags: dict[str, Any]) -> Any:
-    given = _one_link({name: flags.pop(name) for name in _DESIGN if name in flags})
-    if not given.pop("alternating", "flip" in given):
-        return ssi.Switchback(**given) if given else None
-    if "block" not in given or given.keys() - {"block", "start", "flip"}:
-        raise InputError(
-            "--alternating and --flip take --block, and of the other design flags only --start."
-        )
-    return ssi.Alternating(**given)
+    from dml4ssi.design.switchback import design_of
+
+    return design_of(_one_link({name: flags.pop(name) for name in DESIGN_KEYS if name in flags}))
 
 
 def _world(name: str, flags: dict[str, Any]) -> "ssi.World":

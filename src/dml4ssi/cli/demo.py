@@ -1,15 +1,33 @@
 """The demonstration on real flights."""
 
-from functools import partial
-
 import dml4ssi as ssi
+from dml4ssi.report.labels import printable
+
+_KNOWN = ["carrier", "distance", "hour"]
+_EXPERIMENT = {
+    "format_version": 1,
+    "title": "An invented fast lane at New York's airports",
+    "effect": "direct",
+    "treatment": "fast_lane",
+    "time": "at",
+    "market": "origin",
+    "state": "recent_delay",
+    "covariates": _KNOWN,
+    "drop_missing": True,  # a diverted flight has no time in the air
+    "metrics": {
+        "delay": {"good": "down", "role": "goal"},
+        "air_time": {"good": "down", "role": "guardrail", "margin": "1%"},
+    },
+}
 
 
-def demo() -> None:
-    """Recover an effect planted in a real log of flights."""
-    from dml4ssi.report.text import table_text
+def demo(report: str = "scorecard.html") -> None:
+    """Recover an effect planted in a real log of flights, and write its scorecard."""
+    from dml4ssi.output import require_writable
+    from dml4ssi.report.text import table_text, wrapped
     from dml4ssi.simulate import flights
 
+    require_writable(report)
     log = flights.with_planted_effect(flights.departures(), seed=0)
     print(
         f"{log.height:,} real departures from New York in 2013 (nycflights13, CC0).\n"
@@ -17,18 +35,23 @@ def demo() -> None:
         "minutes of delay,\ngiven more often when the airport is running late. That recent delay "
         "is the shared state.\n"
     )
-    known = ["carrier", "distance", "hour"]
-    estimate = partial(ssi.direct_effect, log, outcome="delay", treatment="fast_lane")
-    ours = estimate(covariates=known, state="recent_delay", time="at", market="origin")
-    ordinary = estimate(covariates=[*known, "origin"], variance="iid")
+    card = ssi.run_experiment(_EXPERIMENT, log=log)
+    ours, columns = card["delay"].result, [*_KNOWN, "origin"]
+    assert ours is not None
+    ordinary = ssi.direct_effect(
+        log, outcome="delay", treatment="fast_lane", covariates=columns, variance="iid"
+    )
     found: dict[str, ssi.Result | ssi.Estimate] = {
         "dml4ssi": ours,
-        "Ordinary DML (independent rows, no state)": ordinary,
+        "DML with the state, rows independent": ours.comparisons[0],  # the same fitted models
+        "DML without the state, rows independent": ordinary,
         "Difference in means": ordinary.comparisons[1],
     }
     rows = [["Truth", f"{flights.PLANTED:.2f}", ""]]
     for name, r in found.items():
         rows.append([name, f"{r.estimate:.2f}", f"{r.ci_lower:.2f} to {r.ci_upper:.2f}"])
-    print(table_text(["", "minutes", "95% interval"], rows))
-    for warning in ours.warnings:
-        print(f"\nWarning: {warning}")
+    print(table_text(["", "minutes", "95% interval"], rows), end="\n\n")
+    warnings = [f"Warning: {warning}" for warning in ours.warnings]
+    print(wrapped([f"{card.verdict.upper()}. {card.reason}", *warnings]))
+    card.report(report)
+    print(f"\nThe scorecard is in {printable(report)}.")

@@ -70,6 +70,8 @@ _FLAGS: dict[str, tuple[Any, str, str]] = {
     "lags": (int, METHOD, "The lags of the m-dependent variance."),
     "batch_exponent": (float, METHOD, "Batches have T to this power rows. Default 0.5."),
     "level": (float, METHOD, "The interval's level. Default 0.95."),
+    "planned": (str, DESIGN, "The experiment's whole length, for repeated looks: 14d, or rows."),
+    "looks": (int, DESIGN, "How many evenly spaced looks the plan has. Default: one a day."),
     "draws": (int, METHOD, "Schedules to draw. Default 9999."),
     "seed": (int, METHOD, "Default 0."),
     "n": (int, METHOD, "Rows in a simulated log."),
@@ -94,6 +96,7 @@ _FLAGS: dict[str, tuple[Any, str, str]] = {
 _NEGATABLE = ("history", "shared_shocks", "propensity_sees_state")
 _ARGUMENTS = {
     "file": "A log: a file, a folder, a pattern, or - for standard input.",
+    "experiment": "The experiment's TOML file. dml4ssi init drafts one.",
     "world": "paper-direct, paper-switchback, rental, queue, recommender, marketplace, visits, "
     "fleet or dispatch.",
 }

@@ -18,12 +18,7 @@ from dml4ssi.errors import InputError
 from dml4ssi.progress import showing_progress
 from dml4ssi.report.labels import printable
 
-_LOG = "covariates time market drop_missing seed"
-_ARMS = "treated control"
-_FILES = "encoding separator decimal date_order time_zone time_unit sheet"
-_INTERVAL = "folds gap variance lags batch_exponent level"
-_METRIC = "metric per denominator quantile cap"
-_EFFECT = f"outcome state end {_LOG} {_ARMS} {_METRIC} estimator {_INTERVAL} {_FILES} json report"
+_LOG, _FILES, _METRIC = effects.LOG_FLAGS, effects.FILE_FLAGS, effects.METRIC_FLAGS
 _RUN = "seed workers cluster"
 
 Command = tuple[Callable[..., None], str, str]  # what runs, its required flags, and the others
@@ -32,21 +27,23 @@ Command = tuple[Callable[..., None], str, str]  # what runs, its required flags,
 def _estimating(effect: effects.Effect) -> Command:
     run = partial(commands.estimate, effect)
     run.__doc__ = effect.summary
-    return run, "file treatment", f"{_EFFECT} {effect.flags}"
+    return run, "file treatment", f"{effects.SHARED_FLAGS} json report {effect.flags}"
 
 
 COMMANDS: dict[str, Command] = {
+    "init": (commands.init, "file", f"{_FILES} out"),
+    "run": (commands.run, "experiment", "json report"),
     **{name: _estimating(effect) for name, effect in effects.COMMANDS.items()},
     "randomization-test": (
         commands.randomization_test,
         "file outcome treatment",
-        f"carryover {_LOG} {_ARMS} {effects.DESIGN_FLAGS} estimator draws {_FILES} json",
+        f"carryover {_LOG} treated control {effects.DESIGN_FLAGS} estimator draws {_FILES} json",
     ),
     "plan": (
         commands.plan,
         "file carryover",
         f"outcome state end {_LOG} blocks durations balance flip effect power probability "
-        f"{effects.SWITCHBACK_FLAGS} {_METRIC} level trials workers cluster {_FILES} json",
+        f"{effects.SWITCHBACK_FLAGS} {_METRIC} level looks trials workers cluster {_FILES} json",
     ),
     "schedule": (
         commands.schedule,
@@ -56,7 +53,7 @@ COMMANDS: dict[str, Command] = {
     "simulate": (commands.simulate, "world", "n parameter seed out"),
     "study": (commands.study, "world", f"n parameter estimator trials {_RUN} checkpoint out json"),
     "reproduce": (commands.reproduce, "out", f"quick full trials {_RUN}"),
-    "demo": (demo, "", ""),
+    "demo": (demo, "", "report"),
 }
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)

@@ -35,7 +35,10 @@ class Remote:
         return [found[index] for index in sorted(found)]
 
     def first(self, summary: Callable[[Any], U]) -> U:
-        return replace(self, sources=self.sources[:1]).collect(summary)[0]
+        return self.leading(1).collect(summary)[0]
+
+    def leading(self, count: int) -> "Remote":
+        return replace(self, sources=self.sources[:count])
 
     def regroup(self, deal: Callable[[Any, int], Sequence[U]]) -> "Remote":
         hands = min(len(self.sources), MOST_HANDS)

@@ -12,7 +12,7 @@ from dml4ssi.design.patterns import how_drawn
 from dml4ssi.design.periods import period_length
 from dml4ssi.design.spans import DAY, HOUR, MINUTE, SECOND, Span
 from dml4ssi.design.switchback import Design
-from dml4ssi.errors import InputError
+from dml4ssi.errors import InputError, TooShort
 from dml4ssi.log import Log, Parts
 from dml4ssi.read.options import NEEDS_CLOCK
 from dml4ssi.records import stack
@@ -60,7 +60,7 @@ def find_design(logs: Parts[Log], clock: bool | None) -> tuple[Design, str]:
             "The log does not show a switchback: the arm changes every few rows. For an A/B test, "
             f"use long_run_effect or direct_effect. Otherwise the design is needed. {ask}"
         )
-    raise InputError(
+    raise TooShort(
         f"The log cannot tell its design: no one block length is sure to explain its "
         f"{len(runs.switches):,} switches. Blocks may vary in length, or over {MOST_WRONG:.0%} of "
         f"the flags be wrong. {ask}"

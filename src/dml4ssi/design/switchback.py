@@ -1,6 +1,6 @@
 """How treatment was assigned over time."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, fields
 from datetime import datetime
 from typing import Any
 
@@ -92,6 +92,24 @@ class Alternating:
 
 
 Design = Switchback | Alternating
+
+
+def design_of(given: dict[str, Any]) -> Design | None:
+    """The design that flags, or the keys of an experiment's file, describe."""
+    given = dict(given)
+    if not given.pop("alternating", "flip" in given):
+        return Switchback(**given) if given else None
+    if "block" not in given or given.keys() - {"block", "start", "flip"}:
+        raise InputError(
+            "--alternating and --flip take --block, and of the other design flags only --start."
+        )
+    return Alternating(**given)
+
+
+def keys_of(design: Design) -> dict[str, Any]:
+    """The other way: what differs from the defaults."""
+    given = {f.name: v for f in fields(design) if (v := getattr(design, f.name)) != f.default}
+    return given | ({"alternating": True} if isinstance(design, Alternating) else {})
 
 
 def blocks_in(option: str, stretch: object, block: Span) -> int:

@@ -8,8 +8,16 @@ if TYPE_CHECKING:  # so that editors know the functions, which load on first use
     from dml4ssi.effects.long_run.effect import long_run_effect as long_run_effect
     from dml4ssi.effects.switchback.effect import global_effect as global_effect
 
+LOG_FLAGS = "covariates time market drop_missing seed"
+FILE_FLAGS = "encoding separator decimal date_order time_zone time_unit sheet"
+METRIC_FLAGS = "metric per denominator quantile cap"
+SHARED_FLAGS = (
+    f"outcome state end {LOG_FLAGS} treated control {METRIC_FLAGS} estimator folds gap variance "
+    f"lags batch_exponent level planned looks {FILE_FLAGS}"
+)
 UNIT_FLAGS = "unit propensity propensity_sees_state clip"
 DESIGN_FLAGS = "block block_column schedule probability control_probability start balance"
+DESIGN_KEYS = *DESIGN_FLAGS.split(), "random_start", "alternating", "flip"
 SWITCHBACK_FLAGS = "history shared_shocks weights"
 
 

@@ -45,10 +45,11 @@ def score_effect(
     Args:
         log: A table, a mapping of arrays, or a path.
         score: `score(rows, nuisances)`, or `score(rows)` without `fit`, gives one number a row.
-            Rows come in time order, in the kind of table that `log` is; from a file, in Polars.
+            Rows come in time order, in the kind of table that `log` is; from a file or a
+            query, in Polars.
         fit: `fit(rows)` learns the nuisances from the other folds' rows, or the auxiliary log's.
         state: Columns of the shared state. Their memory sets the gap and guides the variance.
-        columns: The columns that `score` and `fit` need. Required for a file.
+        columns: The columns that `score` and `fit` need. Required for a file or a query.
         **options: `time`, `market`, `unit`, `weights`, `auxiliary`, `folds`, `gap`, `variance`,
             `level`, `seed` and the options for reading files.
     """
@@ -104,7 +105,9 @@ class Custom(Estimand[tuple[()]]):
                     continue
                 if not len(train):
                     raise InputError(f"A gap of {folds.gap:,} rows leaves nothing to train on.")
-                found = self.function(self.rows_of(own), self.learn(self.rows_of(train)))
+                found = self.function(
+                    self.rows_of(sample.rank[own]), self.learn(self.rows_of(train))
+                )
                 scores[own] = _checked(found, row[own])
         return InMemory(Predictions(sample, (scores, zero), zero, (one, one))), []
 

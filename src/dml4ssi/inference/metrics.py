@@ -6,7 +6,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from dml4ssi.design.spans import Length, parse_span
-from dml4ssi.errors import InputError, require_between, require_choice
+from dml4ssi.errors import InputError, TooShort, require_between, require_choice
 from dml4ssi.inference.contrast import SURE_BASELINE, estimate
 from dml4ssi.inference.outcome import Outcome, Scored, Scorer
 from dml4ssi.inference.quantiles import Quantile
@@ -57,20 +57,20 @@ class Ratio:
         if _per_row(self, units):  # which is the mean
             return score(Outcome(outcome))
         below = score(Outcome(self.denominator or counting(outcome), outcome))
+        slope = 0.0
         for side in (0, 1):
             series = below.contrasts.binned.level(side, below.auto.counts)
             level = estimate("", series, below.auto, 0.95, 0)
             if not abs(level.estimate) > SURE_DENOMINATOR * level.std_error:
-                raise InputError(
-                    "The ratio's denominator is too near zero. Compare the two totals."
-                )
+                raise TooShort("The ratio's denominator is too near zero. Compare the two totals.")
+            slope = max(slope, 1 / abs(level.estimate))
         # Most of a total's noise is its denominator's, so learn what is left once that is out.
         above = score(proxy(self, outcome, units))
         overall = above.outcome.times
         pairs = zip(above.observed, below.observed, strict=True)
         observed = [overall + (rest or 0) / size if size else None for rest, size in pairs]
         contrasts = above.contrasts.over(below.contrasts, overall)
-        return replace(above, contrasts=contrasts, observed=observed)
+        return replace(above, contrasts=contrasts, observed=observed, slope=slope)
 
 
 Metric = Mean | Total | Ratio | Quantile

@@ -49,6 +49,7 @@ class Scored:
     # A summary of every part's units, given the weights that make each arm's stand for them all.
     collect: Callable[[Callable[[Units, Pair], Any]], list[Any]]
     step: float = 0.0  # between the values that the effect can take, if that matters
+    slope: float = 1.0  # the most that the metric moves with an arm's mean of the scored outcome
     notes: Sequence[str] = ()
     checks: Sequence[Check] = ()
 

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from dml4ssi.arrays import Floats, Mask, Pair, positive
-from dml4ssi.errors import InputError
+from dml4ssi.errors import TooShort
 from dml4ssi.inference.contrast import Arms
 from dml4ssi.inference.outcome import Outcome, Scored, Scorer
 from dml4ssi.inference.result import Check, Estimate, Result
@@ -68,7 +68,7 @@ class Quantile:
             "are wider by one step on each side."
         )
         scored = replace(scored, notes=[note] * bool(step), checks=[_ties(outcome, roots)])
-        return replace(scored, contrasts=contrasts, step=step)
+        return replace(scored, contrasts=contrasts, step=step, slope=max(r.slope for r in roots))
 
     def _solve(
         self, name: str, units: Parts[Units], score: Scorer, rows: int, segments: int
@@ -124,7 +124,7 @@ class Quantile:
         beyond = max(1 - arm.share(limit) for arm, limit in zip(found, limits, strict=True))
         if len(values) <= 2 or beyond < 1e-12:
             fault = "has two values at most" if len(values) <= 2 else "has no value above it"
-            raise InputError(
+            raise TooShort(
                 f"The {self.level:g} quantile cannot show an effect on {name!r}, which {fault}. "
                 'Use metric="mean", or a quantile further from the top.'
             )

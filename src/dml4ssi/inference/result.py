@@ -1,6 +1,7 @@
 """What an analysis returns, and its stored form."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import asdict, dataclass, field, fields, is_dataclass, replace
@@ -11,14 +12,20 @@ import numpy as np
 from dml4ssi._version import __version__
 from dml4ssi.arrays import Floats
 from dml4ssi.errors import InputError
+from dml4ssi.inference.sensitivity import Bounds, Sensitivity
 
 if TYPE_CHECKING:
     import polars as pl
     from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
-_OPTIONAL = ("n_treated", "n_control", "units")  # stored only where they have a value
+_OPTIONAL = ("n_treated", "n_control", "units", "look", "sensitivity")  # stored where not None
+SLIGHT_LOSS = (
+    0.01  # of the rows; the warning of a smaller loss is no reason to hold a decision back
+)
 OVER_STRETCHES = "Totals are taken over stretches of time, so n and scores count those, not rows."
+
+_LOST = re.compile(r"(?:Dropped|Left out) \D*?(?:'.*?' has )?([0-9,]+) (?:rows?|stray)")
 
 PlotKind = Literal[
     "timeline",
@@ -66,6 +73,23 @@ class Check:
         object.__setattr__(self, "passed", bool(self.passed))  # NumPy's is no JSON value
 
 
+@dataclass(frozen=True)
+class Look:
+    """Which of a plan's looks a result is."""
+
+    number: int
+    looks: int
+    planned: str
+    nominal_level: float  # of this look's interval, taken alone
+    due: str
+    next_due: str | None
+    later_rows: int  # that the log holds beyond it
+
+    @property
+    def is_last(self) -> bool:
+        return self.number == self.looks
+
+
 @dataclass(frozen=True, repr=False)
 class Result:
     """An effect with its interval, and the reasons, if any, to doubt it.
@@ -108,15 +132,25 @@ class Result:
     n_treated: int | None = None
     n_control: int | None = None
     units: int | None = None
+    look: Look | None = None
+    sensitivity: Sensitivity | None = None
 
     def __post_init__(self) -> None:
         self.scores.setflags(write=False)
+
+    @property
+    def safe_to_stop(self) -> bool | None:
+        """Whether the plan is over, or the sign settled beyond doubt. None without a plan."""
+        if self.look is None:
+            return None
+        return self.look.is_last or (sign_is_settled(self) and not doubts(self))
 
     def to_dict(self, *, arrays: bool = False) -> dict[str, Any]:
         """Plain values, ready for JSON. `arrays` adds the scores and the data behind the plots."""
         skipped = [name for name in _OPTIONAL if getattr(self, name) is None]
         skipped += [] if arrays else ["scores", "series"]
         values = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in skipped}
+        values |= {} if self.look is None else {"safe_to_stop": self.safe_to_stop}
         return {"format_version": FORMAT_VERSION, **{k: _plain(v) for k, v in values.items()}}
 
     @classmethod
@@ -124,7 +158,12 @@ class Result:
         """Rebuild a result from `to_dict` or from the command's JSON."""
         values = dict(stored)
         _check_format(values.pop("format_version", None))
+        values.pop("safe_to_stop", None)
         try:
+            if values.get("look"):
+                values["look"] = Look(**values["look"])
+            if found := values.get("sensitivity"):
+                values["sensitivity"] = Sensitivity(**found | {"bounds": Bounds(**found["bounds"])})
             for name in ("lift", "direct", "spillover", "ab_difference"):
                 values[name] = values[name] and Estimate(**values[name])
             for name in ("segments", "carryover_curve", "comparisons"):
@@ -223,6 +262,25 @@ def arm_of(result: Result) -> str:
 
 def failures(checks: Sequence[Check]) -> list[str]:
     return [f"{check.finding} {check.remedy}" for check in checks if not check.passed]
+
+
+def sign_is_settled(result: Result) -> bool:
+    """Whether the interval excludes zero, even allowing for the other outcomes and arms."""
+    adjusted = result.adjusted_p_value or 0
+    return (result.ci_lower > 0 or result.ci_upper < 0) and adjusted <= 1 - result.level
+
+
+def doubts(result: Result) -> list[str]:
+    """The warnings that bear on a decision: not those of segments, or of a few rows left out."""
+    slight = SLIGHT_LOSS * (result.n + sum(result.left_out.values()))
+
+    def bears(warning: str) -> bool:
+        lost = _LOST.match(warning)
+        return (
+            int(lost[1].replace(",", "")) > slight if lost else not warning.startswith("Segments ")
+        )
+
+    return [*filter(bears, result.warnings)]
 
 
 def holm(p_values: Sequence[float]) -> list[float]:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from dml4ssi.arrays import Floats, Ints, positive
-from dml4ssi.errors import InputError
+from dml4ssi.errors import InputError, TooShort
 from dml4ssi.inference.result import Estimate
 from dml4ssi.inference.spectrum import cosines, retained, span
 
@@ -157,7 +157,7 @@ def cosine_variance(coefficients: Floats, limit: int) -> tuple[float, int]:
     ν falls as the series' memory grows.
     """
     if not len(coefficients):
-        raise InputError(
+        raise TooShort(
             "All the rows that can be scored lie in one stretch of time, so no interval can be "
             "given. Check time and the design, or log for longer."
         )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dml4ssi.arrays import Ints, Mask
-from dml4ssi.errors import InputError
+from dml4ssi.errors import TooShort
 from dml4ssi.log.hashing import scramble
 from dml4ssi.log.order import drawn
 
@@ -95,7 +95,7 @@ def choose_folds(
         return Folds(rows, 2, 8, gap, seed, shuffled, across)
     count = count or (FOLDS_WITH_UNITS if units else FOLDS)
     if rows < 2 * count:
-        raise InputError(f"The log's {rows} rows are too few for {count} folds. Log more rows.")
+        raise TooShort(f"The log's {rows} rows are too few for {count} folds. Log more rows.")
     return Folds(rows, count, count, gap, seed, shuffled, across)
 
 

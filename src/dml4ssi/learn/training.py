@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dml4ssi.arrays import Floats, Ints, Rows, positive
-from dml4ssi.errors import InputError
+from dml4ssi.errors import TooShort
 from dml4ssi.learn.folds import Folds
 from dml4ssi.learn.sample import Sample
 from dml4ssi.log import CONTROL, TREATED, Features, Parts
@@ -88,7 +88,7 @@ _ONE_ARM_REMEDY = (
 def require_both_arms(arm: Ints, where: str) -> None:
     treated, control = int(np.sum(arm == TREATED)), int(np.sum(arm == CONTROL))
     if min(treated, control) < 2:
-        raise InputError(
+        raise TooShort(
             f"{where} has one arm only, or nearly: {treated:,} treated rows and {control:,} "
             f"controls. {_ONE_ARM_REMEDY}"
         )
@@ -106,6 +106,6 @@ def require_both_arms_scored(drawn: Training, folds: Folds) -> None:
     for arm in (TREATED, CONTROL):
         lacking = (np.bincount(fold[drawn.arm == arm], minlength=folds.along) == 0) & ~emptied
         if lacking.any():
-            raise InputError(
+            raise TooShort(
                 f"Fold {lacking.argmax() + 1} of {folds.along} has one arm only. {_ONE_ARM_REMEDY}"
             )

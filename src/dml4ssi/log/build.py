@@ -18,6 +18,7 @@ from dml4ssi.log.roles import Roles, names
 from dml4ssi.log.sorting import in_file_order, in_time_order
 from dml4ssi.log.units import OTHER, TREATED, UNKNOWN, Log
 from dml4ssi.log.weights import copied, weight_totals
+from dml4ssi.read.lazy import UNORDERED
 from dml4ssi.read.limits import MAX_CATEGORIES
 from dml4ssi.read.parse import columns
 from dml4ssi.read.parse.text import as_text, is_missing
@@ -47,6 +48,7 @@ def build_log(
     if times is None or not np.all(times.values[1:] > times.values[:-1]):
         repeats = repeat_warnings(traces(log, times, table.files, 0, len(log)), table)
     notes = *table.notes, *totals_note(len(totals)), *(times.notes if times else ()), *extent.notes
+    notes += (UNORDERED,) * (times is None and not table.ordered)
     log = replace(log, notes=notes, warnings=(*extent.warnings, *repeats))
     log = arranged(log, times, extent, stable, labels)
     return in_file_order(log) if times is None else log

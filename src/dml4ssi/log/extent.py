@@ -50,6 +50,14 @@ class Intervals:
             np.searchsorted(self.start, last, "right") > np.searchsorted(self.end, first)
         )
 
+    def days_before(self, time: Ints) -> Ints:
+        """The length of those that have begun by each time, each cut to whole days."""
+        lengths = np.append(0, np.cumsum((self.end - self.start) // DAY * DAY))
+        return np.asarray(lengths[np.searchsorted(self.start, time, "right")], np.int64)
+
+    def before(self, time: int) -> "Intervals":
+        return Intervals(self.start[self.end < time], self.end[self.end < time])
+
     @property
     def length(self) -> int:
         return int(np.sum(self.end - self.start))

@@ -8,7 +8,7 @@ from itertools import accumulate
 import numpy as np
 
 from dml4ssi.arrays import Floats, Ints
-from dml4ssi.errors import InputError
+from dml4ssi.errors import InputError, TooShort
 from dml4ssi.log.features import unused_name
 from dml4ssi.log.order import each_market
 from dml4ssi.log.parts import Parts
@@ -73,7 +73,7 @@ def with_jobs(
     length = f"{long / unit:,.{max(2 - int(np.log10(long / unit)), 0)}f}{word}"
     early = parts.collect(lambda log: (np.sum(log.job[0] < known_from[log.market]), len(log)))
     if np.divide(*np.sum(early, axis=0)) > MOST_UNKNOWN:
-        raise InputError(
+        raise TooShort(
             f"Jobs last up to {length}, so those from before the log hide the state in most of "
             f"it. Check {head.roles.end!r} for stand-in dates, log for longer, or log the state."
         )

@@ -29,6 +29,9 @@ class Parts(Protocol[T]):
     def first(self, summary: Callable[[T], U]) -> U:
         """That of the first part alone."""
 
+    def leading(self, count: int) -> "Parts[T]":
+        """The first few parts."""
+
     def regroup(self, deal: Callable[[T, int], Sequence[U]]) -> "Parts[list[U]]":
         """New parts, of which the i-th holds every part's `deal(part, hands)[i]`."""
 
@@ -47,6 +50,9 @@ class InMemory(Generic[T]):
 
     def first(self, summary: Callable[[T], U]) -> U:
         return summary(self.value)
+
+    def leading(self, count: int) -> Parts[T]:
+        return self
 
     def regroup(self, deal: Callable[[T, int], Sequence[U]]) -> Parts[list[U]]:
         return self.derive(lambda part: [*deal(part, 1)])

@@ -30,7 +30,12 @@ from dml4ssi.simulate.parallel import as_finished
 
 FORMAT_VERSION = 1
 OWN_OPTIONS = ("state", "covariates", "history", "shared_shocks")
-UNUSED = ("treated", "control", "segment", "auxiliary", "unit")
+UNUSED = {
+    **dict.fromkeys(
+        ("treated", "control", "segment", "auxiliary", "unit"), "it replays whole blocks"
+    ),
+    "planned": "each of durations is tried as the plan, with looks",
+}
 _LATER = ("balance", "flip", "needed_duration")  # fields that `to_dict` leaves out where None
 MOST_REFUSED = 0.05  # of a design's replays
 MOST_WARNED = 0.5  # of them, before a design is a last resort
@@ -157,10 +162,16 @@ def plan(
         workers: Local processes; by default one for each core.
         progress: Show a progress bar on standard error.
         **options: The keywords that `global_effect` will get, such as `time`, `market`, `state`
-            and `covariates`. `cluster` runs the trials on Dask.
+            and `covariates`. With `looks`, the rates are those of any look, in a plan of each
+            duration. `cluster` runs the trials on Dask.
     """
     shared = {key: value for key, value in options.items() if key not in OWN_OPTIONS}
-    settings = Settings.of({**shared, "cluster": None}, UNUSED)
+    settings, looks = (
+        Settings.of({**shared, "cluster": None, "looks": None}, UNUSED),
+        options.get("looks"),
+    )
+    if looks is not None:
+        require_whole("looks", looks, 1)
     require_between("power", power, 0.5, 1)
     require_between("probability", probability, 0, 1)
     require_whole("trials", trials, 20)
@@ -177,7 +188,7 @@ def plan(
         "probability": probability,
         "trials": trials,
     }
-    asked |= {"balance": balance, "flip": flip}
+    asked |= {"balance": balance, "flip": flip, "looks": looks}
     own = {key: value for key, value in options.items() if key in OWN_OPTIONS[2:]}
     own = {"carryover": str(reach), **asked, **own}
     request = Request("global", log, roles, settings, own=own, keep_tie_order=not lengths[0].clock)
@@ -254,8 +265,9 @@ def _extent(position: Ints, clock: bool) -> Span:
 
 
 def _power(spread: float, reach: Floats, effect: float) -> float:
-    """The chance that a normal estimate about `effect` lies beyond the interval's reach."""
-    return float(np.mean(sum(special.ndtr((s * effect - reach) / spread) for s in (1, -1))))
+    """The chance that a normal estimate about `effect` is found. `reach` has shape (2, trials)."""
+    beyond = special.ndtr((np.array([[effect], [-effect]]) - reach) / spread)
+    return float(np.mean(np.minimum(beyond.sum(axis=0), 1)))
 
 
 def _assess(
@@ -270,8 +282,9 @@ def _assess(
     )
     if candidate.refused > MOST_REFUSED * len(found):
         return candidate
-    estimate, reach, warned = finished.T
-    spread, rate = float(np.sqrt(np.mean(estimate**2))), float(np.mean(np.abs(estimate) > reach))
+    estimate, reach, warned = finished[:, 0], finished[:, 1:3].T, finished[:, 3]
+    spread = float(np.sqrt(np.mean(estimate**2)))
+    rate = float(np.mean((estimate > reach[0]) | (-estimate > reach[1])))
     largest = float(reach.max()) + 8 * spread
     return replace(
         candidate,

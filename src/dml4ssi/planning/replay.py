@@ -12,6 +12,7 @@ from dml4ssi.design.spans import DAY, Span
 from dml4ssi.design.switchback import Switchback
 from dml4ssi.effects.switchback.effect import global_effect
 from dml4ssi.errors import InputError, counted
+from dml4ssi.inference.result import Result
 from dml4ssi.log import Log
 from dml4ssi.log.extent import Intervals
 from dml4ssi.planning.schedules import as_table, draw_arms
@@ -31,10 +32,9 @@ def without_pauses(history: Log) -> Log:
     pauses = history.pauses
     if history.time is None or not len(pauses):
         return history
-    skipped = np.append(0, np.cumsum((pauses.end - pauses.start) // DAY * DAY))
-    shift = skipped[np.searchsorted(pauses.start, history.time, "right")]
+    shift = pauses.days_before(history.time)
     warning = (
-        f"The history has {counted(len(pauses), 'pause')} of {skipped[-1] // DAY:,} days in all. "
+        f"The history has {counted(len(pauses), 'pause')} of {shift[-1] // DAY:,} days in all. "
         "Those days are left out, so the replays run straight across."
     )
     moved = replace(history, time=history.time - shift, job=tuple(t - shift for t in history.job))
@@ -47,8 +47,8 @@ def replay(
     chance: float,
     arguments: Mapping[str, Any],
     item: tuple[Tried, int],
-) -> tuple[float, float, bool] | str:
-    """The estimate, half the interval's width and whether it warned; or why it was refused."""
+) -> tuple[float, float, float, bool] | str:
+    """The estimate, `_reaches` and whether it warned; or why it was refused."""
     tried, trial = item
     block, duration, links = tried.block, tried.duration, dict(tried.links)
     rng = np.random.default_rng([arguments["seed"], trial])
@@ -71,8 +71,22 @@ def replay(
     barred = ("state", "history", "shared_shocks") * ("flip" in links)
     barred += ("shared_shocks",) * (links.get("balance") == "markets")
     allowed = {name: value for name, value in arguments.items() if name not in barred}
+    if allowed.get("looks") is not None:
+        allowed["planned"] = str(duration) if duration.clock else len(log)
     try:
         result = global_effect(log, treatment=ARM, design=design, **allowed)
     except InputError as error:
         return str(error)
-    return result.estimate, result.ci_upper - result.estimate, bool(result.warnings)
+    return result.estimate, *_reaches(result), bool(result.warnings)
+
+
+def _reaches(result: Result) -> tuple[float, float]:
+    """How far above zero, and below it, the estimate must lie for some look to exclude zero.
+
+    An effect would move the estimates of all the looks alike.
+    """
+    running = result.series["running"]
+    looks = running.get("looks", [-1])
+    lower, upper = (np.array(running[end])[looks] for end in ("ci_lower", "ci_upper"))
+    last = running["estimate"][-1]
+    return float(last - lower.max()), float(upper.min() - last)

@@ -13,6 +13,7 @@ import numpy as np
 import polars as pl
 
 from dml4ssi.errors import InputError
+from dml4ssi.read.lazy import fetch, is_query
 from dml4ssi.read.names import Wanted
 from dml4ssi.read.parse.text import as_text
 
@@ -51,13 +52,15 @@ def select_columns(source: Any, wanted: Wanted) -> pl.DataFrame:
         columns = {name: source[keys[at]] for name, at in found.items()}
         _require_aligned(columns)
         return _assemble(columns)
+    if is_query(source):
+        return select_columns(fetch(source, wanted), wanted)
     if hasattr(source, "__arrow_c_stream__") and hasattr(source, "schema"):
         import pyarrow as pa
 
         return select_columns(pa.table(source), wanted)
     raise InputError(
-        "The log must be a pandas, Polars or Arrow table, a mapping of arrays or a path, "
-        f"not {type(source).__name__}."
+        "The log must be a pandas, Polars or Arrow table, a DuckDB relation or another lazy table, "
+        f"a mapping of arrays or a path, not {type(source).__name__}."
     )
 
 

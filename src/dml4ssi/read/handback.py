@@ -8,6 +8,7 @@ import polars as pl
 
 from dml4ssi.arrays import Ints
 from dml4ssi.errors import InputError
+from dml4ssi.read.lazy import is_query
 from dml4ssi.read.parse import columns
 from dml4ssi.read.table import Reading, Source, Table, load_table
 
@@ -18,9 +19,11 @@ def row_source(
     """A Table with the `needed` columns, and a function from row numbers to the caller's rows."""
     if isinstance(source, pl.LazyFrame):
         source = source.collect()
-    take = _taker(source)
+    take = None if is_query(source) else _taker(source)
     if take is None and not wanted:
-        raise InputError("For a file, list the columns that score and fit need in columns.")
+        raise InputError(
+            "For a file or a query, list the columns that score and fit need in columns."
+        )
     if take is not None and not (wanted or needed):
         size = len(next(iter(source.values()), ())) if isinstance(source, Mapping) else len(source)
         return Table(pl.DataFrame({"row": np.arange(size)})), take

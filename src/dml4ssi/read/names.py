@@ -9,6 +9,7 @@ from dml4ssi.errors import InputError, UnknownColumn, suggestion
 
 # Spaces, underscores, invisible marks, and the apostrophe that keeps a cell from being a formula.
 _IGNORED = re.compile(r"[\s_\ufeff\u200b]|^'(?=[=+\-@])")
+_NAME = re.compile(r"[^\W\d][^,;\t|]*")
 
 
 def fold(name: str) -> str:
@@ -48,6 +49,15 @@ class Wanted:
         """How many of the wanted names are among these cells."""
         return len(set(map(fold, self.names)) & set(map(fold, cells)))
 
+    @property
+    def enough(self) -> int:
+        """A score that shows a header."""
+        return self.score(self.names)
+
+    def is_whole(self, score: int) -> bool:
+        """Whether no row could score higher."""
+        return score == len(self.names)
+
     def positions(self, present: Sequence[str]) -> dict[str, int]:
         """Where each wanted column is among the present ones."""
         exact = _index(present)
@@ -65,6 +75,25 @@ class Wanted:
                 )
             taken[at] = name
         return {name: at for at, name in taken.items()}
+
+
+class Listed(Exception):
+    """How a reader hands back the names that it found, once it has no more to do."""
+
+
+class Listing(Wanted):
+    """Wants no column, only to hear their names. The header is the row that most reads as names."""
+
+    enough = 2
+
+    def score(self, cells: Iterable[str]) -> int:
+        return len({cell for cell in map(str.strip, cells) if _NAME.fullmatch(cell)})
+
+    def is_whole(self, score: int) -> bool:
+        return False
+
+    def positions(self, present: Sequence[str]) -> dict[str, int]:
+        raise Listed(*present)
 
 
 def _index(names: Iterable[str]) -> dict[str, list[int]]:

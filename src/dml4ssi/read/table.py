@@ -11,18 +11,19 @@ import polars as pl
 from dml4ssi.arrays import Ints
 from dml4ssi.errors import InputError, counted
 from dml4ssi.read import limits
-from dml4ssi.read.files import File, find_files, is_path, open_file
+from dml4ssi.read.files import File, find_files, is_path, open_file, partition_values
 from dml4ssi.read.formats.detect import blaming, read_file, size_of
 from dml4ssi.read.frames import select_columns
-from dml4ssi.read.names import Wanted, listing, match_columns
+from dml4ssi.read.lazy import is_query
+from dml4ssi.read.names import Listed, Listing, Wanted, listing, match_columns
 from dml4ssi.read.options import DETECT, Part, Reading, option
 from dml4ssi.read.parse.epochs import within_calendar
 from dml4ssi.read.parse.text import CODE, LABEL, as_text, is_labelled
 
 __all__ = ["Reading", "Source", "Table", "load_table"]
 
-# A pandas, Polars or Arrow table, a mapping of arrays, a path, folder, pattern or list of them,
-# or "-" for standard input.
+# A pandas, Polars, Arrow or lazy table, a mapping of arrays, a path, folder, pattern or list of
+# them, or "-" for standard input.
 Source: TypeAlias = Any
 
 MAX_NOTES = 10
@@ -50,6 +51,7 @@ class Table:
     # Where this is a piece of a log: the treatment's labels in the whole, and the earlier rows.
     arms: tuple[str, ...] = ()
     before: int = 0
+    ordered: bool = True  # a database's rows may come in any order
 
     def where(self, row: int, *, lines: bool = True) -> str:
         """Where a person finds the row with this 0-based position."""
@@ -109,7 +111,19 @@ def load_table(
         return _load_files(source, wanted, reading, work)
     frame = select_columns(source, wanted)
     work.require(frame.height, frame.height * frame.width * limits.BYTES_PER_HELD_VALUE)
-    return Table(frame, reading)
+    return Table(frame, reading, ordered=not is_query(source))
+
+
+def column_names(source: Source, reading: Reading = DETECT) -> list[str]:
+    """The names in the first of the files, and in its `key=value` folders."""
+    path, found = find_files(source)[0][0], []
+    with blaming(str(path)):
+        file = open_file(path)
+        try:
+            read_file(file, Listing(()), reading)
+        except Listed as listed:
+            found = [*listed.args]
+    return [name for name in dict.fromkeys([*found, *partition_values(path)]) if name.strip()]
 
 
 def _load_files(source: Source, wanted: Wanted, reading: Reading, work: limits.Work) -> Table:

@@ -4,42 +4,50 @@ import ast
 import base64
 import io
 import json
-import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
+from typing import TYPE_CHECKING
 
 import jinja2
 
 from dml4ssi.errors import InputError
 from dml4ssi.inference.result import Result, failures
-from dml4ssi.output import atomic, require_writable
+from dml4ssi.output import Target, atomic, require_writable
 from dml4ssi.read.files import files_behind
 from dml4ssi.report import digits, tables, wording
 from dml4ssi.report.labels import printable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _TEXT = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
 _SCHEDULE = re.compile(rf"schedule=({_TEXT}|\[{_TEXT}(?:, {_TEXT})*\])")  # within a design's repr
 
 
 @dataclass(frozen=True)
-class _Picture:
+class Picture:
     source: str
     caption: str
     alt: str
 
 
-def write_page(results: Sequence[Result], path: str | os.PathLike[str]) -> None:
+def write_page(results: Sequence[Result], path: Target) -> None:
     """Write one page that needs no script, no network and no other file."""
     if not results:
         raise InputError("There are no results to report.")
-    require_writable(path, files_behind(*dict.fromkeys(_sources(results))))
+    write_html(
+        "page.html", path, _sources(results), title=wording.heading(results), results=results
+    )
+
+
+def write_html(template: str, path: Target, inputs: Iterable[str], **values: object) -> None:
+    """Fill a template, which can show any result's detail. No input is written over."""
+    require_writable(path, files_behind(*dict.fromkeys(inputs)))
+    helpers = {"pictures": _pictures, "settings": _settings, "other_warnings": _other_warnings}
     with atomic(path) as scratch:
-        page = _templates().get_template("page.html")
-        html = page.render(
-            results=results, pictures=_pictures, settings=_settings, other_warnings=_other_warnings
-        )
+        html = _templates().get_template(template).render(**helpers, **values)
         scratch.write_text(html, encoding="utf-8")
 
 
@@ -80,20 +88,24 @@ def _shown(value: object) -> object:
     return printable(str(value)) if is_text else value
 
 
-def _pictures(result: Result) -> list[_Picture]:
+def picture(draw: Callable[[], "Figure"], caption: str, alt: str) -> Picture:
     from matplotlib import style
 
-    from dml4ssi.report.plots import KINDS, available_kinds
-
-    pictures = []
+    svg = io.BytesIO()
     # The page looks the same under any caller's style, and a fixed salt makes it repeatable.
     with style.context(["default", {"svg.hashsalt": "dml4ssi"}]):
-        for kind in (KINDS[name] for name in available_kinds(result)):
-            svg = io.BytesIO()
-            kind.draw(result).savefig(svg, format="svg", metadata={"Date": None})
-            source = f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
-            pictures.append(_Picture(source, kind.caption, kind.alt))
-    return pictures
+        draw().savefig(svg, format="svg", metadata={"Date": None})
+    source = f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
+    return Picture(source, caption, alt)
+
+
+def _pictures(result: Result) -> list[Picture]:
+    from dml4ssi.report.plots import KINDS, available_kinds, caption
+
+    return [
+        picture(partial(KINDS[name].draw, result), caption(result, name), KINDS[name].alt)
+        for name in available_kinds(result)
+    ]
 
 
 def _other_warnings(result: Result) -> list[str]:

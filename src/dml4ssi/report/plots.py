@@ -54,6 +54,12 @@ def available_kinds(result: Result) -> list[str]:
     return [name for name, kind in KINDS.items() if kind.has_data(result)]
 
 
+def caption(result: Result, kind: str) -> str:
+    if kind == "running" and result.look is not None:
+        return "The bars are the looks, as today's fit sees them. They hold all together."
+    return KINDS[kind].caption
+
+
 def _timeline_lines(result: Result) -> list[tuple[str, Sequence[float | None], str]]:
     series = result.series.get("timeline") or {}
     states = series.get("state") or {}
@@ -89,12 +95,16 @@ def _running(result: Result) -> Figure:
     axes.fill_between(x, lower, upper, color=BLUE, alpha=0.18, linewidth=0)
     _line(axes, x, estimate, BLUE)
     axes.axhline(0, color=GREY, linewidth=1)
+    if looks := series.get("looks"):
+        axes.vlines(x[looks], lower[looks], upper[looks], color=BLUE, alpha=0.6, linewidth=1.2)
+        axes.plot(x[looks], estimate[looks], ".", color=BLUE)
     # The first intervals are wide enough to flatten the rest, so they do not set the scale.
     settled = np.stack([estimate, lower, upper])[:, len(x) // 10 :]
     low, high = np.nanmin(settled, initial=0), np.nanmax(settled, initial=0)
     if high > low:
         axes.set_ylim(low - 0.08 * (high - low), high + 0.08 * (high - low))
-    canvas.set_title(axes, f"estimate so far, with its {digits.percent(result.level)} interval")
+    band = "band for all looks" if looks else "interval"
+    canvas.set_title(axes, f"estimate so far, {digits.percent(result.level)} {band}")
     return figure
 
 
@@ -268,7 +278,7 @@ KINDS = {
     "running": Kind(
         _has_series("running", "x"),
         _running,
-        "The estimate should settle. Do not use this to stop early.",
+        "The estimate should settle. To stop early, plan the looks: this band holds for one.",
         "Line of the estimate as rows arrive, inside a band that shows its interval.",
     ),
     "overlap": Kind(

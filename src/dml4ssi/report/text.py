@@ -16,14 +16,23 @@ def results_text(results: Sequence[Result], *, warnings: bool = True) -> str:
     """A short table of the results, then their notes and, unless turned off, their warnings."""
     if not results:
         return "No results."
-    blocks = [
-        f"{printable(name)}:\n{_table(table)}" if name else _table(table)
-        for name, table in tables.all_tables(results)
-    ]
-    heading = printable(wording.heading_with_method(results))
-    lines = map(printable, wording.remarks(results, warnings=warnings))
-    remarks = "\n".join(map(_LINES.fill, lines))
-    return "\n\n".join(filter(None, [heading, *blocks, remarks]))
+    heading, remarks = (
+        wording.heading_with_method(results),
+        wording.remarks(results, warnings=warnings),
+    )
+    return laid_out(printable(heading), tables.all_tables(results), remarks)
+
+
+def laid_out(
+    opening: str, named: Iterable[tuple[str, tables.Table]], remarks: Iterable[str]
+) -> str:
+    """Tables, each under its name if it has one, between an opening and remarks."""
+    blocks = [f"{printable(name)}:\n" * bool(name) + _table(table) for name, table in named]
+    return "\n\n".join(filter(None, [opening, *blocks, wrapped(remarks)]))
+
+
+def wrapped(lines: Iterable[str]) -> str:
+    return "\n".join(_LINES.fill(printable(line)) for line in lines)
 
 
 def table_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 from dml4ssi.effects import EFFECTS
 from dml4ssi.errors import counted
-from dml4ssi.inference.result import OVER_STRETCHES, Estimate, Result, arm_of
+from dml4ssi.inference.result import OVER_STRETCHES, Estimate, Look, Result, arm_of, sign_is_settled
 from dml4ssi.report import digits
 
 
@@ -148,6 +148,50 @@ def doubt(result: Result) -> str:
     return f"Nothing below gives reason to doubt this: {passed} of {total} passed."
 
 
+def look_reached(look: Look) -> str:
+    """Which look this is, and when the next is due."""
+    held = f"Look {look.number} of {look.looks}, in a plan of {look.planned}"
+    held += " rows" * look.planned.isdigit()
+    held += f", without the rows from {look.due} on" * bool(
+        look.later_rows and not look.planned.isdigit()
+    )
+    following = f" The next is due at {look.next_due}." * (not look.is_last)
+    return f"{held}. Intervals hold over all the looks together.{following}"
+
+
+def stopping(result: Result) -> str:
+    """Whether it is safe to stop, or nothing if there is no plan."""
+    if result.look is None:
+        return ""
+    if result.look.is_last:
+        advice = "It is safe to stop: the plan is complete."
+    elif result.safe_to_stop:
+        advice = "It is safe to stop: the sign is settled."
+    elif sign_is_settled(result):
+        advice = "It is not safe to stop: a warning puts the interval in doubt."
+    else:
+        advice = "It is not safe to stop: the sign is not settled."
+    return f"{advice} {look_reached(result.look)}"
+
+
+def confounding(result: Result) -> str:
+    """How strong a hidden confounder would have to be, or nothing if the chances were known."""
+    found = result.sensitivity
+    if found is None:
+        return ""
+    erasing, touching = (
+        f"{100 * v:.2g}%" if v < 0.995 else "over 99%"
+        for v in (found.robustness_value, found.robustness_value_ci)
+    )
+    interval = f"{touching} would bring the interval to zero"
+    if not found.robustness_value_ci:
+        interval = "the interval includes zero even without one"
+    return (
+        f"To erase the effect, a hidden confounder would have to explain {erasing} of the "
+        f"remaining variation in both the outcome and the treatment; {interval}."
+    )
+
+
 def units(result: Result) -> tuple[str, str]:
     """What `n` counts, in the singular and the plural. Totals are taken over stretches of time."""
     return ("stretch", "stretches") if OVER_STRETCHES in result.notes else ("row", "rows")
@@ -163,32 +207,40 @@ def row_counts(result: Result) -> list[str]:
     return lines
 
 
-def remarks(results: Sequence[Result], *, warnings: bool = True) -> list[str]:
-    """What follows the tables: the control level, row counts, notes and warnings."""
+def remarks(
+    results: Sequence[Result], *, warnings: bool = True, metrics: Sequence[str] = ()
+) -> list[str]:
+    """What follows the tables: the control level, the look, row counts, notes and warnings.
+
+    `metrics` are the results' names in a scorecard, whose verdict says whether to stop.
+    """
     lines = []
-    if len(results) == 1 and results[0].baseline is not None:
+    if len(results) == 1 and results[0].baseline is not None and not metrics:
         lines.append(f"Control level: {control_level(results[0])}")
     kinds: dict[str, Callable[[Result], Sequence[str]]] = {
-        "": row_counts,
+        "": lambda r: [
+            *filter(None, ["" if metrics else stopping(r), confounding(r)]),
+            *row_counts(r),
+        ],
         "Note": lambda result: result.notes,
         "Warning": lambda result: result.warnings if warnings else (),
     }
     for kind, messages in kinds.items():
-        for owners, message in _attributed(results, messages):
+        for owners, message in _attributed(results, metrics or row_names(results), messages):
             prefix = f"{kind} ({owners})" if kind and owners else kind or owners
             lines.append(f"{prefix}: {message}" if prefix else message)
     return lines
 
 
 def _attributed(
-    results: Sequence[Result], messages: Callable[[Result], Sequence[str]]
+    results: Sequence[Result], names: Sequence[str], messages: Callable[[Result], Sequence[str]]
 ) -> list[tuple[str, str]]:
     """Each distinct message once, after the rows that it is about ("" if about them all)."""
     owners: dict[str, list[str]] = {}
-    for name, result in zip(row_names(results), results, strict=True):
+    for name, result in zip(names, results, strict=True):
         for message in dict.fromkeys(messages(result)):
             owners.setdefault(message, []).append(name)
     return [
-        ("" if len(names) == len(results) else "; ".join(names), message)
-        for message, names in owners.items()
+        ("" if len(about) == len(results) else "; ".join(about), message)
+        for message, about in owners.items()
     ]

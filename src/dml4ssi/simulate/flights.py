@@ -25,6 +25,7 @@ def departures() -> pl.DataFrame:
         "carrier",
         "distance",
         "hour",
+        "air_time",
         delay=pl.col("dep_delay").cast(pl.Float64),
         at=pl.datetime("year", "month", "day", "hour", "minute"),
     )

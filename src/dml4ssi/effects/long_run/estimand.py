@@ -8,7 +8,7 @@ import numpy as np
 
 from dml4ssi.analysis import Score, Specification, Sums
 from dml4ssi.analysis.timeline import Timeline
-from dml4ssi.arrays import Floats, Ints, Mask
+from dml4ssi.arrays import Floats, Ints, Mask, Pair
 from dml4ssi.checks import blocks
 from dml4ssi.checks.assignment import AssignmentSums, even_arms, unit_visits
 from dml4ssi.checks.balance import balance_sums, covariate_balance
@@ -98,7 +98,7 @@ class LongRun(Direct):
                 nuisances[..., fit.pool.place] = fit.nuisances
             overlaps, histories = zip(*map(diagnose, fits), strict=True)
             launch = breakdown.launch_states(fits, sample, state, spec.auto, spec.level)
-        scores = self._arm(spec, 0, nuisances[:, 0]), self._arm(spec, 1, nuisances[:, 1])
+        scores, residuals = zip(*(self._arm(spec, s, nuisances[:, s]) for s in (0, 1)), strict=True)
         error = spec.auto.std_error(sample.binned(scores[0] - scores[1])).value
         checks = [state_overlap(overlaps), state_sufficient(histories, len(sample), error)]
         return Score(
@@ -106,7 +106,8 @@ class LongRun(Direct):
             lambda _: scores,
             lambda rows, _: self._split(rows, fits),
             partial(breakdown.segment_arms, fits),
-            lambda rows: (nuisances[1, 0] * rows.weight(0), nuisances[1, 1] * rows.weight(1)),
+            lambda _: residuals,
+            (nuisances[1, 0], nuisances[1, 1]),
             checks=[*checks, *returns(fits), *given_checks(fits, sample, spec.auto)],
             notes=[PROVISO, *self._notes(fits, len(np.unique(sample.units.market)))],
             series={"launch": launch},
@@ -123,11 +124,12 @@ class LongRun(Direct):
         name = f"The pool of market {label!r}" if pooled else f"Market {label!r}"
         return fit_pool(pool, chance, folds, "The log" if size == len(log) else name)
 
-    def _arm(self, spec: Specification, side: int, nuisances: Floats) -> Floats:
+    def _arm(self, spec: Specification, side: int, nuisances: Floats) -> Pair:
+        """Its scores, and δ − q."""
         rows, (rho, ratio, residual) = only(spec.predictions), nuisances
         sample, exposed = rows.sample, rows.sample.exposed[side]
         q = _explained(spec, sample.features.without(sample.treatments), residual, exposed)
-        return long_run_score(rho, ratio, residual, q, exposed, rows.chance[side])
+        return long_run_score(rho, ratio, residual, q, exposed, rows.chance[side]), residual - q
 
     def _split(self, rows: Predictions, fits: Sequence[Fit]) -> Iterator[tuple[str, Arms]]:
         yield "direct", Arms.of(rows.sample.units, doubly_robust(rows))
@@ -186,13 +188,12 @@ class LongRunInBlocks(LongRun):
         block = laid.find(log.market, positions(log, laid.clock))
         return block, blocks.effective_number(self.experiment.period_rows)
 
-    def _arm(self, spec: Specification, side: int, nuisances: Floats) -> Floats:
+    def _arm(self, spec: Specification, side: int, nuisances: Floats) -> Pair:
         """ρ + q + ω·w·(δ − q). The state goes with the arm, so q may see only the covariates."""
         rows, (rho, ratio, residual) = only(spec.predictions), nuisances
         covariates = rows.sample.units.predictors(self.request.roles.covariates)
         q = _explained(spec, covariates, residual, rows.sample.exposed[side])
-        score: Floats = rho + q + ratio * rows.weight(side) * (residual - q)
-        return score
+        return rho + q + ratio * rows.weight(side) * (residual - q), residual - q
 
     def _split(self, rows: Predictions, fits: Sequence[Fit]) -> Iterator[tuple[str, Arms]]:
         yield "direct", breakdown.direct_arms(fits)

@@ -16,7 +16,7 @@ from dml4ssi.effects.long_run.basis import Basis, make_basis
 from dml4ssi.effects.long_run.conditions import CHUNK
 from dml4ssi.effects.long_run.pools import Pool
 from dml4ssi.effects.long_run.regression import Line, Regression
-from dml4ssi.errors import InputError
+from dml4ssi.errors import TooShort
 from dml4ssi.learn.folds import Folds
 from dml4ssi.records import RowWise
 
@@ -163,7 +163,7 @@ def fit_pool(pool: Pool, chance: Pair, folds: Folds, name: str) -> Fit:
     for k in range(folds.count):
         trains = folds.trains(sample, k, unit)
         if min(own[sample][trains].sum() for own in rows.exposed) < FEWEST_TRANSITIONS:
-            raise InputError(
+            raise TooShort(
                 f"{name} has {len(rows):,} transitions, too few of one arm to learn how the state "
                 f"moves: each fold needs {FEWEST_TRANSITIONS} to train on. Log more."
             )

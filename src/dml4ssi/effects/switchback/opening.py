@@ -26,7 +26,7 @@ from dml4ssi.effects.switchback.estimand import Global
 from dml4ssi.effects.switchback.residuals import residual_series
 from dml4ssi.effects.switchback.response import choose, ladder, response
 from dml4ssi.effects.switchback.totals import over_time
-from dml4ssi.errors import InputError
+from dml4ssi.errors import InputError, TooShort
 from dml4ssi.inference.metrics import proxy
 from dml4ssi.inference.result import Check
 from dml4ssi.log import Log
@@ -66,7 +66,7 @@ def open_experiment(
     request: Request, data: Dataset[Log], design: Design | None, carryover: Span | None
 ) -> Opened:
     """A clear mismatch of the log and the design is refused."""
-    count_arms(data.parts, data.head, ordered=False)
+    count_arms(data.parts, data.head, ordered=False, in_blocks=True)
     stated, clock = design is not None, in_clock_time(design, carryover)
     if design is None:
         design, note = find_design(data.parts, clock)
@@ -151,7 +151,7 @@ def _choose(pilot: Global, name: str, rungs: Sequence[Span]) -> tuple[Span, floa
     in_blocks = np.array(lags) / experiment.typical
     rung, widening = choose(response(found, lags), in_blocks, found.modelled_effect)
     if rung == len(rungs) - 1 or in_blocks[rung] > LONGEST_CHOSEN:
-        raise InputError(
+        raise TooShort(
             f"The log cannot tell its carryover: {rungs[rung - 1]} after a switch, the effect may "
             f"still be changing. {STATE_IT}, or run longer blocks."
         )

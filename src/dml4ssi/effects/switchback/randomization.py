@@ -39,6 +39,8 @@ UNUSED = (
     "unit",
     "weights",
     "metric",
+    "planned",
+    "looks",
 )
 
 

@@ -44,7 +44,8 @@ def over_time(rows: Global, data: Dataset[Log]) -> "GlobalTotals":
     def dataset(cells: Cells) -> Dataset[Cells]:
         unused = set(column_warnings(log, log, data.rows)) - {*column_warnings(log, cells, 0)}
         warnings = [*(warning for warning in data.warnings if warning not in unused), *doubts]
-        return Dataset(InMemory(cells), cells, len(cells), None, (*data.notes, *notes), warnings)
+        remarks = (*data.notes, *notes), warnings
+        return Dataset(InMemory(cells), cells, len(cells), None, *remarks, watch=data.watch)
 
     by_segment = {label: dataset(cells) for label, cells in segments.items()}
     same = {field.name: getattr(rows, field.name) for field in fields(rows) if field.name != "data"}

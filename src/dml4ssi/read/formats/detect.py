@@ -33,6 +33,7 @@ _COLUMNAR = (PARQUET, ARROW_FILE, ARROW_STREAM)
 _WORKBOOK = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 # An object or an array of them. A comment above it is for the JSON reader to refuse.
 _JSON = re.compile(r'(?:(?:#|//|```).*\n)*[\s\ufeff\x1e]*(\[\s*)?\{\s*["}]')
+_DUCKDB = b"DUCK"
 _SAMPLE = 1 << 22
 
 
@@ -68,7 +69,8 @@ def read_file(file: File, wanted: Wanted, reading: Reading, rows: range | None =
     values = {fold(key): value for key, value in folders.items()}
     supplied = tuple(name for name in wanted.names if fold(name) in values)
     required = tuple(name for name in wanted.required if name not in supplied)
-    part = _read(file, Wanted(required, wanted.optional + supplied), reading, rows)
+    own = replace(wanted, required=required, optional=wanted.optional + supplied)
+    part = _read(file, own, reading, rows)
     lacking = [name for name in supplied if name not in part.frame]
     added = [pl.lit(values[fold(name)], pl.String).alias(name) for name in lacking]
     return replace(part, frame=part.frame.with_columns(added)) if added else part
@@ -98,6 +100,11 @@ def _read(file: File, wanted: Wanted, reading: Reading, rows: range | None) -> P
         return Part(read_columnar(file, wanted, rows))
     if STATA.match(head):
         return read_stata(file, wanted)
+    if file.head(12)[8:] == _DUCKDB:
+        raise InputError(
+            "This is a DuckDB database, not a table. In Python, pass one of its tables as the log: "
+            "duckdb.connect(path).table(name). For the command, export that as Parquet."
+        )
     if head.startswith(_WORKBOOK):
         return read_workbook(file, wanted, reading.sheet)
     encoding, notes = find_encoding(file, reading.encoding, wanted.names)

@@ -91,7 +91,7 @@ def find_header(lines: Sequence[str], wanted: Wanted, separator: str | None) -> 
         return [header for dialect in dialects if (header := _header(lines, wanted, dialect))]
 
     found = under(Dialect(mark) for mark in separator or SEPARATORS if mark != " ")
-    best = wanted.score(wanted.names)  # spaces win only by showing more of the names
+    best = wanted.enough  # spaces win only by showing more of the names
     if separator in (None, " ") and all(wanted.score(header.names) < best for header in found):
         found += under(_ALIGNED)
     if not found:
@@ -106,7 +106,7 @@ def header_row(rows: Sequence[Sequence[str]], wanted: Wanted) -> int:
     best = (-1, False), 0
     for at, row in enumerate(rows):
         rank = wanted.score(row), widths[at] > usual / 2
-        if rank == (len(wanted.names), True):
+        if wanted.is_whole(rank[0]) and rank[1]:
             return at
         if rank > best[0]:
             best = rank, at

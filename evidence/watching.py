@@ -1,0 +1,157 @@
+"""Repeated looks at a running experiment, and the verdicts of its scorecard."""
+
+import json
+from datetime import timedelta
+from functools import partial
+
+import numpy as np
+import polars as pl
+from scipy import special
+
+import dml4ssi as ssi
+from dml4ssi.analysis.watch import NEAR_LOOK
+from dml4ssi.effects import EFFECTS
+from dml4ssi.inference.looks import nominal_rates
+from dml4ssi.inference.variance import StandardError
+from dml4ssi.simulate.parallel import as_finished
+from evidence.designs import START
+from evidence.tables import CHECKPOINTS, markdown, percentage, publish
+
+DAYS = 14
+
+
+def repeated(name, trial, trials):
+    """`trial(seed)` for each seed, as a table. A killed run resumes from build/evidence."""
+    CHECKPOINTS.mkdir(parents=True, exist_ok=True)
+    path = CHECKPOINTS / f"{name.replace(' ', '-').replace('/', '')}.jsonl"
+    lines = path.read_text().splitlines() if path.exists() else []
+    done = dict(map(json.loads, lines))
+    with path.open("a", buffering=1) as file:
+        for seed, found in as_finished(trial, sorted({*range(trials)} - {*done}), None, None):
+            done[seed] = found
+            print(json.dumps([seed, found]), file=file)
+    return pl.DataFrame([done[seed] for seed in range(trials)], infer_schema_length=None)
+
+
+def so_far(log, days):
+    return log.filter(pl.col("at") < START + timedelta(days=days))
+
+
+def _watched(world, n, looks, seed):
+    """Every look of one experiment, each from the log as it stood on that day."""
+    log, analyse = world.simulate(n, seed), getattr(ssi, EFFECTS[world.effect].function)
+    misses, plain_misses, stops, refused = [], [], [], 0
+    for day in np.arange(1, looks + 1) * DAYS / looks:
+        try:
+            result = analyse(so_far(log, day), **world.arguments, planned=f"{DAYS}d", looks=looks)
+        except ssi.InputError:
+            refused += 1
+            continue
+        single = StandardError(result.std_error, result.dof).quantile(0.95) * result.std_error
+        misses += [day] * (not result.ci_lower <= world.truth <= result.ci_upper)
+        plain_misses.append(abs(result.estimate - world.truth) > single)
+        stops += [day] * result.safe_to_stop
+    return {
+        "missed": bool(misses),
+        "first miss": min(misses, default=None),
+        "missed unplanned": any(plain_misses),
+        "wider": (result.ci_upper - result.estimate) / single,
+        "stopped": min(stops, default=DAYS),
+        "errors": abs(result.estimate) / result.std_error,
+        "refused": refused,
+    }
+
+
+def looks():
+    """Daily looks at harmful treatments, in worlds with a daily cycle."""
+    cases = {
+        "direct effect, users who return": (ssi.world("visits", users=1000, memory=30), 4200),
+        "global effect, hourly blocks": (ssi.world("marketplace", markets=1, effect=-0.6), 3500),
+        "long-run effect in a fleet": (ssi.world("fleet", cars=7, boost=0.6), 7350),
+    }
+    rows = []
+    for name, (world, n) in cases.items():
+        found = repeated(f"looks {name}", partial(_watched, world, n, DAYS), 1000)
+        rates = (percentage(found[column]) for column in ("missed", "missed unplanned"))
+        widths = f"{found['wider'].mean():.2f} (at most {found['wider'].max():.2f})"
+        stopping = f"{found['errors'].mean():.1f}", f"{found['stopped'].mean():.1f}"
+        rows.append([name, f"{n:,}", *rates, widths, *stopping, found["refused"].sum()])
+    header = ["world", "rows", "some look misses, %", "without `planned`, %", "last width ÷ single"]
+    header += ["effect, in last standard errors", "days until safe to stop", "looks refused"]
+    publish("coverage.md", "looks", markdown(header, rows))
+
+
+def uneven():
+    """The boundaries on random walks, where traffic is uneven or the calls are many."""
+    day = (np.arange(DAYS * 100) + 0.5) / 100
+    due = np.arange(1, DAYS + 1) * 100
+    near = round(100 * NEAR_LOOK)
+    cases = {
+        "even traffic": (np.ones(len(day)), 0),
+        "three times the traffic at weekends": (1 + 2 * (day % 7 >= 5), 0),
+        "traffic that grows fourfold": (4 ** (day / DAYS), 0),
+        "traffic that falls to a quarter": (4 ** (-day / DAYS), 0),
+        "even traffic, and a call every quarter of an hour": (np.ones(len(day)), near),
+    }
+    critical = -special.ndtri(np.array(nominal_rates(DAYS, 0.05)) / 2)
+    rows, rng = [], np.random.default_rng(0)
+    for name, (rate, reach) in cases.items():
+        seen = np.minimum(due[:, None] + np.arange(-reach, reach + 1), len(day)) - 1
+        missed = []
+        for _ in range(20):
+            walks = (rng.normal(size=(2000, len(day))) * rate**0.5).cumsum(axis=1)
+            z = np.abs(walks[:, seen]) / rate.cumsum()[seen] ** 0.5
+            missed += [*(z.max(axis=2) > critical).any(axis=1)]
+        rows.append([name, percentage(pl.Series(np.array(missed)))])
+    publish("coverage.md", "uneven", markdown(["", "some look misses, %"], rows))
+
+
+_AB = {"effect": "direct", "treatment": "d", "unit": "user", "propensity": 0.5}
+_AB |= {"state": "busy", "covariates": "past"}
+_SWITCHBACK = {"effect": "global", "treatment": "arm", "block": "1h", "carryover": "20m"}
+ITEMS_LIFT = 0.2 * np.exp(0.045) / (1 + 2 * np.exp(0.045))  # in the world of visits
+
+
+def _shop(gain, seed):
+    log = ssi.world("visits", users=1000, memory=30).simulate(4200, seed)
+    return log.with_columns(gain=pl.col("price") + (gain - 1) * pl.col("d"), harm="items")
+
+
+def _deliveries(seed):
+    log = ssi.world("marketplace", markets=1, effect=-1.0).simulate(3500, seed)
+    noise = np.random.default_rng([seed, 1]).normal(size=log.height)
+    return log.with_columns(gain=pl.col("arm") + noise, harm="minutes")
+
+
+def _decided(draw, keys, margin, seed):
+    """The first verdict that ends the experiment, with a look every other day."""
+    metrics = {
+        "gain": {"good": "up", "role": "goal"},
+        "harm": {"good": "down", "role": "guardrail", "margin": margin},
+    }
+    plan = {"planned": f"{DAYS}d", "looks": DAYS // 2}
+    log, experiment = draw(seed), {"format_version": 1, "time": "at", **keys, **plan}
+    for day in range(2, DAYS + 1, 2):
+        verdict = ssi.run_experiment(
+            {**experiment, "metrics": metrics}, log=so_far(log, day)
+        ).verdict
+        if verdict in ("launch", "do not launch"):
+            break
+    return {"verdict": verdict, "day": day}
+
+
+def verdicts():
+    """Each wrong launch at its likeliest: the other metric passes with ease."""
+    cases = {
+        "A/B test, no effect on the goal": (partial(_shop, 0), _AB, "50%", 1000),
+        "A/B test, guardrail at its margin": (partial(_shop, 3), _AB, f"{100 * ITEMS_LIFT}%", 1000),
+        "switchback, guardrail at its margin": (_deliveries, _SWITCHBACK, 1.0, 500),
+        "A/B test, a good treatment": (partial(_shop, 1), _AB, "25%", 300),
+    }
+    rows, shown = [], ("launch", "do not launch", "cannot tell")
+    for name, (*case, trials) in cases.items():
+        found = repeated(f"verdicts {name}", partial(_decided, *case), trials)
+        shares = (percentage(found["verdict"] == verdict) for verdict in shown)
+        rows.append([name, f"{trials:,}", *shares, f"{found['day'].mean():.1f}"])
+    header = ["world", "trials", *(f"{verdict}, %" for verdict in shown), "days run"]
+    publish("coverage.md", "verdicts", markdown(header, rows))

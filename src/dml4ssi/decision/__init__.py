@@ -1,0 +1,1 @@
+"""An experiment's file, its first draft, the rule and the scorecard."""

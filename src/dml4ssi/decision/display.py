@@ -1,0 +1,62 @@
+"""A scorecard in the terminal and as a page."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+from dml4ssi.decision.experiment import GOAL
+from dml4ssi.decision.rule import Standing
+from dml4ssi.output import Target
+from dml4ssi.report import digits, tables, text, wording
+from dml4ssi.report.labels import printable
+
+if TYPE_CHECKING:
+    from dml4ssi.decision.scorecard import Scorecard
+
+ONE_LOOK = "No looks are planned, so this holds only as the one look at the experiment's end."
+
+
+def scorecard_text(card: "Scorecard", *, warnings: bool = True) -> str:
+    found = {metric.name: metric.result for metric in card.metrics if metric.result}
+    lines = [f"{card.verdict.upper()}. {card.reason}", *_context(card)]
+    details = [(name, t) for name, result in found.items() for t in tables.detail_tables(result)]
+    remarks = wording.remarks([*found.values()], warnings=warnings, metrics=[*found])
+    named = [(printable(card.title), _summary(card)), *details]
+    return text.laid_out(text.wrapped(lines), named, remarks)
+
+
+def write_scorecard(card: "Scorecard", path: Target) -> None:
+    from dml4ssi.decision.lifts import ALT, CAPTION, plot_lifts
+    from dml4ssi.report.page import picture, write_html
+
+    drawn = any(metric.result for metric in card.metrics)
+    lifts = picture(partial(plot_lifts, card.metrics), CAPTION, ALT) if drawn else None
+    goals = [m.result for m in card.metrics if m.role == GOAL and m.result]
+    context = [*_context(card), *filter(None, map(wording.confounding, goals[:1]))]
+    values = {"card": card, "context": context, "summary": _summary(card), "lifts": lifts}
+    write_html("scorecard.html", path, card.inputs, title=card.title, **values)
+
+
+def _context(card: "Scorecard") -> list[str]:
+    """What a reader of the verdict alone still has to know."""
+    results = [metric.result for metric in card.metrics if metric.result]
+    if not results:
+        return []
+    lines = [wording.look_reached(card.look) if card.look else ONE_LOOK]
+    if accepting := [repr(metric.name) for metric in card.metrics if metric.accepted]:
+        lines.append(f"The file accepts warnings of {', '.join(accepting)}, which still stand.")
+    return [*lines, *wording.meanings(results)]
+
+
+def _summary(card: "Scorecard") -> tables.Table:
+    levels = [digits.percent(metric.result.level) for metric in card.metrics if metric.result]
+    interval = " ".join([*levels[:1], "interval"])
+    header = "", "role", "control", "lift", "change", interval, "has to be", "standing"
+    return tables.Table(header, tuple(map(_row, card.metrics)))
+
+
+def _row(metric: Standing) -> tuple[str, ...]:
+    result = metric.result
+    control = wording.control_level(result) if result else digits.MISSING
+    lift = wording.percentages(result.lift)[0] if result and result.lift else digits.MISSING
+    standing = metric.verb.removeprefix("is ") + ", in doubt" * bool(metric.doubts)
+    return metric.name, metric.role, control, lift, *metric.change, metric.needs, standing

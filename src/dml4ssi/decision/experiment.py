@@ -1,0 +1,250 @@
+"""An experiment's file, read and checked before any of the log is."""
+
+import glob
+import math
+import os
+import re
+import tomllib
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, get_args
+
+from dml4ssi.design.switchback import design_of
+from dml4ssi.effects import COMMANDS, DESIGN_KEYS, SHARED_FLAGS
+from dml4ssi.errors import InputError, require_choice, suggestion
+from dml4ssi.inference.metrics import MetricName, choose_metric
+from dml4ssi.log.roles import names
+from dml4ssi.read.files import is_path
+from dml4ssi.read.names import listing, quoted
+from dml4ssi.read.table import Source
+
+FORMAT_VERSION = 1
+LARGEST = 1 << 20  # bytes
+GOAL, GUARDRAIL = "goal", "guardrail"
+
+_OWN = {"format_version", "title", "draft", "log", "effect", "treatment", "accept", "metrics"}
+_OF_METRIC = {"outcome", "kind", "good", "role", "margin", "per", "denominator", "quantile", "cap"}
+_OF_EITHER = {"covariates", "segment", "carryover", "accept"}  # a metric's own comes first
+_BARRED = {
+    "cluster": "a scorecard reads the log once, into memory",
+    "estimator": "no verdict rests on a baseline",
+    "horizon": "no verdict rests on a baseline",
+    "metric": "each metric has a table of its own, such as [metrics.fare], and a kind",
+}
+_TRUTHS = "draft drop_missing history shared_shocks propensity_sees_state random_start alternating"
+_TEXTS = "title treatment outcome denominator market unit weights segment block_column sheet"
+_LISTS = "state covariates exogenous time end accept"
+_PATHS = "log", "schedule", "auxiliary"
+_SHARE = re.compile(r"\s*([0-9]*\.?[0-9]+)\s*%\s*")
+
+
+@dataclass(frozen=True)
+class Metric:
+    name: str
+    role: str
+    good: str  # "up" or "down"
+    margin: float  # a guardrail's greatest loss, or a goal's least gain
+    relative: bool  # the margin is a share of the control level
+    accept: tuple[str, ...]
+    keywords: Mapping[str, Any]  # all that its effect's function gets
+
+
+@dataclass(frozen=True)
+class Experiment:
+    title: str | None
+    effect: str
+    log: Source
+    metrics: tuple[Metric, ...]
+    draft: bool
+    inputs: tuple[str, ...]  # the paths that a run reads
+
+
+def read_experiment(source: Any, log: Source = None) -> Experiment:
+    """From a file's path, or from a mapping of its keys. `log` takes the place of the file's."""
+    if isinstance(source, Mapping):
+        return _experiment(source, Path(), log)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"The experiment must be a path or a mapping, not {type(source).__name__}."
+        )
+    path = Path(os.path.expanduser(source))  # noqa: PTH111  (Path.expanduser can raise)
+    with within(repr(str(path))):
+        found = _experiment(_load(path), path.parent, log)
+    return replace(found, inputs=(str(path), *found.inputs))
+
+
+@contextmanager
+def within(place: str) -> Iterator[None]:
+    """Say where a refusal arose."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{place}: {error}") from error.__cause__
+
+
+def _load(path: Path) -> dict[str, Any]:
+    not_ours = "If this is a log, dml4ssi init drafts its experiment file."
+    try:
+        with path.open("rb") as file:
+            content = file.read(LARGEST + 1)
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"Cannot read it: {cause}. dml4ssi init drafts such a file.") from error
+    if len(content) > LARGEST:
+        raise InputError(f"It is far too long for an experiment file. {not_ours}")
+    try:
+        wide = content.startswith((b"\xff\xfe", b"\xfe\xff"))  # as Windows PowerShell writes
+        return tomllib.loads(content.decode("utf-16" if wide else "utf-8-sig"))
+    except UnicodeError:
+        raise InputError(f"It is not UTF-8 text. Save it as that. {not_ours}") from None
+    except (ValueError, RecursionError) as error:
+        hint = not_ours
+        if path.suffix == ".toml":
+            hint = "Text goes in quotes, and a path with backslashes in single ones."
+        raise InputError(f"It is not valid TOML: {error}. {hint}") from None
+
+
+def _experiment(given: Mapping[str, Any], folder: Path, log: Source) -> Experiment:
+    every = {key for effect in COMMANDS for key in _keys(effect)}
+    _require_version(given)
+    _require_known(given, every, _OF_METRIC, "in a metric's table, such as [metrics.fare]")
+    tables = given.get("metrics")
+    if not isinstance(tables, Mapping) or not tables:
+        raise InputError("It names no metric. Give each a table, such as [metrics.fare].")
+    for name, table in tables.items():
+        with within(f"[metrics.{quoted(str(name))}]"):
+            if not isinstance(table, Mapping):
+                raise InputError("A metric is a table of keys, such as good and role.")
+            _require_known(table, _OF_METRIC | _OF_EITHER, every, "above the first [metrics] table")
+    given = {**given} if log is None else {**given, "log": log}
+    _require_present(given, "log", "effect", "treatment")
+    effect = given["effect"]
+    require_choice("effect", effect, COMMANDS)
+    for key in (every - _keys(effect)) & {*given, *(k for table in tables.values() for k in table)}:
+        takers = listing(other for other in COMMANDS if key in _keys(other))
+        raise InputError(f"{key} does not apply to effect = {effect!r}, only to {takers}.")
+    if isinstance(given.get("treated"), list | tuple):
+        raise InputError("A verdict is about one treated arm. Give each arm a file of its own.")
+    for key in given.keys() & _PATHS:
+        given[key] = _located(
+            given[key], Path() if key == "log" and log is not None else folder, key
+        )
+    shared = {
+        key: value for key, value in given.items() if key not in _OWN - {"treatment", "accept"}
+    }
+    if drawn := {key: shared.pop(key) for key in DESIGN_KEYS if key in shared}:
+        shared["design"] = design_of(drawn)
+    metrics = []
+    for name, table in tables.items():
+        with within(f"[metrics.{quoted(str(name))}]"):
+            metrics.append(_metric(str(name), table, shared))
+    if all(metric.role != GOAL for metric in metrics):
+        raise InputError('No metric has role = "goal". A launch needs one to win.')
+    paths = [given[key] for key in _PATHS if key in given and is_path(given[key])]
+    inputs = [os.fspath(p) for one in paths for p in (one if isinstance(one, list) else [one])]
+    draft = given.get("draft", False)
+    return Experiment(given.get("title"), effect, given["log"], (*metrics,), draft, (*inputs,))
+
+
+def _keys(effect: str) -> set[str]:
+    """Those above the tables: the flags of the effect's command, and the file's own."""
+    flags = {*SHARED_FLAGS.split(), *COMMANDS[effect].flags.split()}
+    return flags - _OF_METRIC - {*_BARRED} | _OWN
+
+
+def _require_version(given: Mapping[str, Any]) -> None:
+    version = given.get("format_version")
+    if version is None:
+        raise InputError(
+            f"It has no format_version. Start it with format_version = {FORMAT_VERSION}."
+        )
+    if version != FORMAT_VERSION or isinstance(version, bool):
+        raise InputError(
+            f"It has format_version {version!r}, and this release reads {FORMAT_VERSION}. If it "
+            "was written for a later release, upgrade dml4ssi."
+        )
+
+
+def _require_present(given: Mapping[str, Any], *keys: str) -> None:
+    if lacking := [key for key in keys if key not in given]:
+        raise InputError(f"It lacks {' and '.join(lacking)}.")
+
+
+def _require_known(
+    given: Mapping[str, Any], known: Collection[str], elsewhere: Collection[str], place: str
+) -> None:
+    for key, value in given.items():
+        if key in known:
+            _require_type(key, value)
+        elif key in elsewhere:
+            raise InputError(f"{key} belongs {place}.")
+        elif key in _BARRED:
+            raise InputError(f"There is no key {key!r}: {_BARRED[key]}.")
+        else:
+            near = suggestion(str(key), sorted(known)) or suggestion(str(key), sorted(elsewhere))
+            if isinstance(value, Mapping) and "metrics" not in near:
+                near = " Only metrics have tables. Other keys stand above the first of those."
+            raise InputError(f"There is no key {quoted(str(key))}.{near}")
+
+
+def _require_type(key: str, value: object) -> None:
+    items = value if isinstance(value, list | tuple) else [value]
+    if key in _TRUTHS.split():
+        fits, needs = isinstance(value, bool), "true or false, without quotes"
+    elif key in _TEXTS.split():
+        fits, needs = isinstance(value, str), "text in quotes"
+    elif key in _LISTS.split():
+        fits, needs = all(isinstance(v, str) and v.strip() for v in items), "text, or a list of it"
+    else:
+        labels = key in ("treated", "control")
+        odd = (isinstance(v, Mapping | list) or (isinstance(v, bool) and not labels) for v in items)
+        fits, needs = key in ("metrics", *_PATHS) or not any(odd), "a number or text"
+    if not fits:
+        raise InputError(f"{key} takes {needs}, not {value!r:.60}.")
+
+
+def _located(source: Any, folder: Path, key: str) -> Any:
+    """A path or a pattern, or a list of them, from the file's folder. A table stays as it is."""
+    if isinstance(source, list | tuple):
+        return [_located(item, folder, key) for item in source]
+    if isinstance(source, int | float):
+        raise InputError(f"{key} takes a path in quotes, not {source!r}.")
+    if not is_path(source) or folder == Path():
+        return source
+    text = os.fspath(source)
+    if text in ("", "-") or "://" in text:  # the reader has a use, or a refusal, for these
+        return text
+    text = os.path.expanduser(text)  # noqa: PTH111
+    is_pattern = glob.escape(text) != text and not os.path.exists(folder / text)  # noqa: PTH110
+    return str(Path(glob.escape(str(folder)) if is_pattern else folder, text))
+
+
+def _metric(name: str, given: Mapping[str, Any], shared: Mapping[str, Any]) -> Metric:
+    _require_present(given, "good", "role")
+    require_choice("good", given["good"], ("up", "down"))
+    require_choice("role", given["role"], (GOAL, GUARDRAIL))
+    keywords = {k: v for k, v in {**shared, **given}.items() if k not in ("good", "role", "margin")}
+    kind = keywords["metric"] = keywords.pop("kind", "mean")
+    require_choice("kind", kind, get_args(MetricName))
+    choose_metric(kind, *map(keywords.get, ("per", "denominator", "quantile")))
+    if kind != "count":
+        keywords.setdefault("outcome", name)
+    keywords.pop("accept", None)
+    accept = (*names("accept", shared.get("accept")), *names("accept", given.get("accept")))
+    return Metric(name, given["role"], given["good"], *_margin(given), accept, keywords)
+
+
+def _margin(given: Mapping[str, Any]) -> tuple[float, bool]:
+    margin, forms = given.get("margin", 0), '"2%" of the control level, or a number in its own unit'
+    share = _SHARE.fullmatch(margin) if isinstance(margin, str) else None
+    size = float(share[1]) / 100 if share else margin
+    if not isinstance(size, int | float) or not 0 <= size < math.inf:
+        raise InputError(f"margin is a size without a sign: {forms}. It is not {margin!r:.60}.")
+    if given["role"] == GUARDRAIL and not size:
+        raise InputError(
+            f"A guardrail needs a margin, the most that it may lose: {forms}. No log can show a "
+            "loss to be exactly nothing."
+        )
+    return float(size), bool(share and size)

@@ -1,0 +1,59 @@
+"""All of a scorecard's lifts on one plot, with their margins."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.figure import Figure
+
+from dml4ssi.arrays import Floats
+from dml4ssi.decision.rule import Standing
+from dml4ssi.report import canvas
+from dml4ssi.report.canvas import BLUE, GREY, ORANGE, TEXT_SIZE
+from dml4ssi.report.lettering import literal
+
+CAPTION = (
+    "A metric passes when its whole interval is clear of the shade, which starts at its margin."
+)
+ALT = "Each metric's lift and interval on one scale, with the side beyond its margin shaded."
+_COLOURS = {"passed": "#17693c", "failed": ORANGE, "unsettled": BLUE}
+
+
+def _shares(metric: Standing) -> Floats | None:
+    """The estimate, the interval and the bar that were judged, as shares of the control level."""
+    result, judged = metric.result, metric.judged
+    if result is None or result.lift is None or judged is None:
+        return None
+    values = np.array([judged.estimate, judged.ci_lower, judged.ci_upper, metric.bar])
+    return np.asarray(values / (1 if metric.relative else abs(result.baseline or 1)))
+
+
+def plot_lifts(metrics: Sequence[Standing]) -> Figure:
+    figure, (axes,) = canvas.panels(height=0.75 + 0.68 * len(metrics))
+    shares = [_shares(metric) for metric in metrics]
+    seen = np.concatenate([[0], *(own for own in shares if own is not None)])
+    room = 0.12 * (float(np.ptp(seen)) or 0.1)
+    left, right = seen.min() - room, seen.max() + room
+    axes.axvline(0, color=GREY, linewidth=1, alpha=0.5)
+    for y, (metric, own) in enumerate(zip(metrics, shares, strict=True)):
+        colour = GREY if metric.doubts else _COLOURS[metric.status]
+        remark = metric.verb.removeprefix("is ") + ", in doubt" * bool(metric.doubts)
+        if own is None:
+            remark = f"{remark}, no lift" if metric.result else "no result yet"
+        else:
+            estimate, lower, upper, bar = own
+            bad = [left, bar] if metric.good == "up" else [bar, right]
+            axes.fill_between(bad, y - 0.2, y + 0.2, color=ORANGE, alpha=0.14, linewidth=0)
+            axes.plot([bar, bar], [y - 0.2, y + 0.2], color=ORANGE, linewidth=1.5)
+            axes.plot([lower, upper], [y, y], color=colour, linewidth=2.5, solid_capstyle="butt")
+            axes.plot([estimate], [y], "o", color=colour, markersize=7)
+        suffix = f" ({metric.role}): {remark}"
+        name, properties = literal(metric.name, canvas.LINE_CELLS + 10 - len(suffix))
+        label = axes.text(0, y - 0.3, name + suffix, size=TEXT_SIZE, **properties)
+        label.set(transform=axes.get_yaxis_transform(), in_layout=False)
+        label.set_bbox({"facecolor": axes.get_facecolor(), "linewidth": 0, "pad": 1})
+    axes.set(yticks=[], xlim=(left, right), ylim=(len(metrics) - 0.65, -0.65))
+    axes.spines["left"].set_visible(False)
+    axes.xaxis.set_major_formatter(ticker.FuncFormatter(lambda x, _: f"{round(100 * x, 9) + 0:g}%"))
+    canvas.set_x_label(axes, "change, as a share of the control level")
+    return figure

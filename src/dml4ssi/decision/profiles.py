@@ -1,0 +1,110 @@
+"""What can be seen of each column of a log that nobody has described."""
+
+import re
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from dml4ssi.arrays import Floats, Ints
+from dml4ssi.errors import InputError
+from dml4ssi.read.parse import columns
+from dml4ssi.read.parse.dates import looks_like_dates
+from dml4ssi.read.parse.numerals import is_numeric
+from dml4ssi.read.parse.text import as_text
+from dml4ssi.read.parse.times import Times
+from dml4ssi.read.table import Reading, Source, Table, column_names, load_table
+
+MOSTLY = 0.9  # of a column's cells, for it to count as numbers
+
+# Words of a column's name that hint at its role. A word also matches with an s at its end.
+HINTS = {
+    "time": "time timestamp ts at date datetime day period t created start started when utime",
+    "end": "end ended dropped dropoff finish finished delivered completed closed until done",
+    "arm": "arm treatment treated treat variant variation group bucket condition cohort cell d w "
+    "assignment assigned exposure experiment test policy discount promo coupon send",
+    "market": "market city region country metro store shop site airport origin area geo",
+    "user": "user customer rider buyer visitor member account guest client person subject uid",
+    "state": "state idle available availability free queue stock inventory supply driver car "
+    "courier busy backlog load surge occupancy utilization utilisation h",
+    "propensity": "propensity probability prob chance pscore",
+    "label": "id key index idx number code row unnamed hour weekday dow week month year slot zip",
+    "up": "outcome y revenue sale gmv spend fare booked booking converted conversion purchase "
+    "purchased click clicked order profit tip rating retained accepted amount step net value",
+    "down": "minute second duration delay wait latency eta cost cancel cancelled canceled error "
+    "refund churn complaint late failure bounce time",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    name: str
+    labels: pl.Series  # as text
+    codes: Ints  # of the labels, from 1; 0 where there is none
+    numbers: Floats | None
+    times: Times | None
+    fault: InputError | None  # why dates could not be read as times
+
+    @property
+    def distinct(self) -> int:
+        return int(self.codes.max())
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether it could name things: text, or whole numbers."""
+        return self.numbers is None or not np.nansum(self.numbers % 1)
+
+    def hints(self, role: str) -> bool:
+        spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.name).lower()
+        words = {
+            w for word in re.findall(r"[^\W\d_]+", spaced) for w in (word, word.removesuffix("s"))
+        }
+        return not words.isdisjoint(HINTS[role].split())
+
+
+def profile_log(source: Source, reading: Reading) -> tuple[Table, list[Profile], list[str]]:
+    """The table, its columns that vary, and the names of those that cannot be read."""
+    names = column_names(source, reading)
+    try:
+        table = load_table(source, names, reading)
+    except InputError:
+        readable = [name for name in names if _loads(source, name, reading)]
+        if not readable:
+            raise
+        table = load_table(source, readable, reading)
+    found = {}
+    for name in table.frame.columns:
+        with suppress(InputError):
+            found[name] = _profile(table, name)
+    varying = [one for one in found.values() if one.distinct > 1]
+    return table, varying, [name for name in names if name not in found]
+
+
+def _loads(source: Source, name: str, reading: Reading) -> bool:
+    with suppress(InputError):
+        return bool(load_table(source, [name], reading).frame.width)
+    return False
+
+
+def _profile(table: Table, name: str) -> Profile:
+    labels, column = columns.labels(table, name), table.column(name)
+    codes = labels.rank("dense").fill_null(0).to_numpy().astype(np.int64)
+    found = Profile(name, labels, codes, None, None, None)
+    if column.dtype in (pl.Date, pl.Datetime) or looks_like_dates(as_text(column)):
+        try:
+            return replace(found, times=columns.times(table, name))
+        except InputError as error:
+            return replace(found, fault=error)
+    try:
+        numbers = columns.numbers(table, name)
+    except InputError:
+        if is_numeric(labels).sum() < MOSTLY * labels.count():
+            return found
+        # A run will name the cells that are no numbers. Here the column must not be passed over.
+        numbers = np.where(codes > 0, codes + 0.5, np.nan)
+    found = replace(found, numbers=np.where(np.isfinite(numbers), numbers, np.nan))
+    with suppress(InputError):
+        if found.hints("time") and (times := columns.times(table, name)).is_clock:
+            found = replace(found, numbers=None, times=times)
+    return found

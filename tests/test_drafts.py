@@ -1,0 +1,133 @@
+"""The first draft of an experiment's file."""
+
+import re
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from helpers import hourly_log
+
+import dml4ssi as ssi
+from dml4ssi.decision.experiment import read_experiment
+from dml4ssi.simulate.rides import Fleet
+
+
+def drafted(run, line):
+    code, out, error = run(f"init {line} --out -")
+    assert code == 0, error
+    return tomllib.loads(out)
+
+
+def anonymous(log):
+    """With names that give nothing away."""
+    return log.rename({name: f"c{'abcdefgh'[i]}" for i, name in enumerate(log.columns)})
+
+
+@pytest.mark.parametrize(
+    ("draw", "expected"),
+    [
+        (
+            lambda: ssi.world("marketplace", days=4).simulate(6000),
+            {"effect": "global", "treatment": "arm", "time": "at", "market": "city"},
+        ),
+        (
+            lambda: anonymous(ssi.world("marketplace", days=4).simulate(6000)),
+            {"effect": "global", "treatment": "ce", "time": "ca", "market": "cb"},
+        ),
+        (
+            lambda: anonymous(ssi.world("visits", users=300).simulate(3000)),
+            {"effect": "direct", "treatment": "cd", "unit": "cb", "state": ["cc"]},
+        ),
+        (
+            lambda: Fleet().draw(None, 3000, np.random.default_rng(0)),
+            {"effect": "long-run", "treatment": "d", "end": "dropped_off", "state": ["idle"]},
+        ),
+        (lambda: ssi.world("rental").simulate(20_000), {"effect": "long-run", "treatment": "d"}),
+        (
+            lambda: ssi.world("paper-direct").simulate(500).sort("d"),
+            {"effect": "direct", "variance": "iid"},
+        ),
+    ],
+)
+def test_the_roles_and_the_effect_are_guessed(run, draw, expected):
+    draw().write_csv("log.csv")
+    assert expected.items() <= drafted(run, "log.csv").items()
+
+
+def test_a_draft_runs_from_anywhere_and_gives_no_verdict_until_it_is_checked(run):
+    Path("plans").mkdir()
+    assert run("init rides.csv --out plans/test.toml")[0] == 0
+    text = Path("plans/test.toml").read_text("utf-8")
+    for key in ("effect", "treatment", "time", "state", "propensity", "good", "role"):
+        assert re.search(rf"(?m)^{key} = .*# guess", text), key
+    assert run("run plans/test.toml")[1].startswith("CANNOT TELL. The experiment file is still a")
+    Path("plans/test.toml").write_text(text.replace("draft = true", ""), "utf-8")
+    assert ssi.run_experiment("plans/test.toml").verdict == "do not launch"  # as fares fall
+    assert "exists already" in run("init rides.csv --out plans/test.toml")[2]
+    assert "overwrite the input" in run("init rides.csv --out rides.csv")[2]
+
+
+def test_every_offer_can_be_taken_up(run):
+    ssi.world("marketplace", days=3).simulate(3000).write_parquet("log.parquet")
+    run("init log.parquet")
+    text = re.sub(r"(?m)^# (?=\w+ = |\[)", "", Path("experiment.toml").read_text("utf-8"))
+    asked = read_experiment(tomllib.loads(text))
+    assert [metric.role for metric in asked.metrics] == ["goal", "guardrail"]
+    assert asked.metrics[0].keywords["design"] == ssi.Switchback("1h")
+
+
+def test_a_raw_export(run):
+    log = hourly_log()
+    name = 'Dur\u00e9e "livraison"\u202e\\ min.'
+    export = pd.DataFrame(
+        {
+            "order id": np.arange(len(log)),
+            "Jour": log["at"].dt.strftime("%d/%m/%Y"),
+            "Heure": log["at"].dt.strftime("%T"),
+            "Groupe": log["d"].map({0: "old", 1: "new\x1b[0m"}),
+            name: log["y"].mask(log.index == 5),
+        }
+    )
+    title = "Weekly export of all the orders in the city\n\n"
+    Path("log.csv").write_text(title + export.to_csv(sep=";", decimal=",", index=False), "utf-8")
+    found = drafted(run, "log.csv")
+    assert found["time"] == ["Jour", "Heure"] and found["drop_missing"]
+    assert (found["treated"], found["control"], [*found["metrics"]]) == (
+        "new\x1b[0m",
+        "old",
+        [name],
+    )
+    assert run("init log.csv --out -")[1].replace("\n", "").isprintable()
+    assert ssi.run_experiment(found)[name].result.estimate == pytest.approx(-1, abs=0.4)
+
+
+def test_every_format_gives_the_same_draft(run, rides):
+    rides.to_excel("log.xlsx", index=False, engine="xlsxwriter")
+    rides.to_stata("log.dta", write_index=False)
+    rides.assign(tags=[["a"]] * 600).to_json(
+        "log.jsonl", orient="records", lines=True, date_format="iso"
+    )
+    pl.from_pandas(rides).with_columns(tags=pl.lit(["a"])).write_parquet("log", partition_by="zone")
+    expected = drafted(run, "rides.csv")
+    for name in ("log.xlsx", "log.dta", "log.jsonl", "log"):
+        assert drafted(run, name) == {**expected, "log": name}
+
+
+def test_unclear_dates_are_asked_about_and_the_answer_is_kept(run, rides):
+    rides.to_csv("log.csv", index=False, date_format="%d/%m/%Y %H:%M")
+    assert "--date-order" in run("init log.csv")[2]
+    assert drafted(run, "log.csv --date-order dmy")["date_order"] == "dmy"
+
+
+def test_what_cannot_be_guessed_is_left_open(run, rides):
+    rides[["at", "fare"]].to_csv("log.csv", index=False)
+    assert "treatment" not in drafted(run, "log.csv")
+    rides[["at", "discount"]].to_csv("log.csv", index=False)
+    assert "metrics" not in drafted(run, "log.csv")
+    rides.astype({"fare": str}).replace(str(rides["fare"][9]), "12 EUR?").to_csv(
+        "log.csv", index=False
+    )
+    assert [*drafted(run, "log.csv")["metrics"]] == ["fare"]

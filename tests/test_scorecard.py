@@ -1,0 +1,254 @@
+"""An experiment's file, the decision rule, and the scorecard."""
+
+import json
+import pickle
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import RIDES, hourly_log
+
+import dml4ssi as ssi
+from dml4ssi.decision.experiment import Metric, _keys
+from dml4ssi.decision.rule import decide, judge
+from dml4ssi.inference.result import Look, failures
+from dml4ssi.read import table
+
+FILE = """\
+format_version = 1
+log = "rides.csv"
+effect = "direct"
+treatment = "discount"
+time = "at"
+state = "drivers"
+propensity = "chance"
+
+[metrics.fare]
+covariates = ["km", "zone"]
+good = "down"
+role = "goal"
+
+[metrics."ride length"]
+outcome = "km"
+good = "up"
+role = "guardrail"
+margin = "30%"
+"""
+EARLY, LAST = (Look(k, 7, "14d", 0.99, "today", "tomorrow", 0) for k in (3, 7))
+UNEVEN = ssi.Check("assignment", False, "The shares are off.", "Find out why.")
+THIN = ssi.Check("blocks", False, "Too few blocks.", "Run on.")
+
+
+def standing(role, lower, upper, look=EARLY, checks=(), good="up", margin=None, accept=(), **more):
+    """A metric whose control level is 50. A guardrail's margin is 1."""
+    found = ssi.Estimate("lift", (lower + upper) / 2, (upper - lower) / 4, lower, upper, 0.5, 9)
+    numbers = found.estimate, found.std_error, lower, upper, 0.5
+    lift = replace(found, ci_lower=lower / 50, ci_upper=upper / 50)
+    more = {"warnings": (*failures(checks),), "baseline": 50.0, "lift": lift, **more}
+    result = ssi.Result(
+        "global", "dml", "y", "d", *numbers, 0.95, 900, "auto", checks=checks, look=look, **more
+    )
+    size, relative = margin or (1.0 * (role == "guardrail"), False)
+    return judge(Metric(role, role, good, size, relative, accept, {}), result)
+
+
+WINS, LOSES, OPEN, SAFE, HURT, NEAR = (
+    (1, 2),
+    (-2, -1),
+    (-1, 2),
+    (-0.9, -0.1),
+    (-3, -1.1),
+    (-2, -0.5),
+)
+
+
+@pytest.mark.parametrize(
+    ("goal", "guardrail", "early", "last"),
+    [
+        (WINS, SAFE, "launch", "launch"),
+        (WINS, NEAR, "keep running", "cannot tell"),
+        (WINS, HURT, "do not launch", "do not launch"),
+        (OPEN, SAFE, "keep running", "cannot tell"),
+        (OPEN, HURT, "do not launch", "do not launch"),
+        (LOSES, SAFE, "do not launch", "do not launch"),
+    ],
+)
+@pytest.mark.parametrize("good", ["up", "down"])
+@pytest.mark.parametrize("margin", [(1.0, False), (0.02, True)])
+def test_the_rule(goal, guardrail, early, last, good, margin):
+    def ends(pair):
+        return pair if good == "up" else (-pair[1], -pair[0])
+
+    for look, expected in ((EARLY, early), (LAST, last), (None, last)):
+        metrics = [
+            standing("goal", *ends(goal), look, good=good),
+            standing("guardrail", *ends(guardrail), look, good=good, margin=margin),
+        ]
+        assert decide(metrics, draft=False)[0] == expected
+        assert decide(metrics, draft=True)[0] == "cannot tell"
+
+
+def verdict(*metrics):
+    return decide(metrics, draft=False)[0]
+
+
+def test_every_goal_has_to_win_by_its_margin():
+    assert verdict(standing("goal", *WINS), standing("goal", *OPEN)) == "keep running"
+    assert verdict(standing("goal", *WINS, margin=(1.5, False))) == "keep running"
+    assert verdict(standing("goal", *WINS, margin=(2.5, False))) == "do not launch"
+
+
+def test_a_failed_check_withholds_the_verdict_that_it_bears_on():
+    wins, safe, hurt = (
+        standing("goal", *WINS),
+        standing("guardrail", *SAFE),
+        standing("guardrail", *HURT),
+    )
+    found, reason = decide([wins, standing("guardrail", *SAFE, checks=(UNEVEN,))], False)
+    assert found == "cannot tell" and "'assignment' failed for 'guardrail'" in reason
+    assert verdict(standing("goal", *WINS, checks=(THIN,)), safe) == "cannot tell"
+    assert verdict(wins, standing("guardrail", *HURT, checks=(UNEVEN,))) == "cannot tell"
+    assert verdict(standing("goal", *WINS, checks=(UNEVEN,)), hurt) == "do not launch"
+    assert verdict(standing("goal", *OPEN, checks=(THIN,))) == "keep running"
+    assert verdict(standing("goal", *OPEN, checks=(UNEVEN,))) == "cannot tell"
+    assert verdict(standing("goal", *WINS, warnings=("Rows repeat.",))) == "cannot tell"
+    assert verdict(standing("goal", *WINS, warnings=("Segments ['a'] are thin.",))) == "launch"
+
+
+def test_a_file_can_accept_a_warning_which_is_still_shown():
+    accepted = standing("goal", *WINS, checks=(UNEVEN,), accept=("assignment",))
+    assert verdict(accepted) == "launch"
+    assert "accepts warnings of 'goal'" in repr(ssi.Scorecard("", "launch", "", (accepted,)))
+    assert (
+        verdict(standing("goal", *WINS, checks=(UNEVEN,), accept=("blocks", "The")))
+        == "cannot tell"
+    )
+    assert (
+        verdict(standing("goal", *WINS, warnings=("Rows repeat.",), accept=("Rows re",)))
+        == "launch"
+    )
+
+
+def test_a_share_of_a_control_level_near_zero_settles_nothing():
+    blind = standing("guardrail", *SAFE, LAST, margin=(0.02, True), lift=None)
+    found, reason = decide([standing("goal", *WINS, LAST), blind], False)
+    assert found == "cannot tell" and "margin as a number" in reason
+    assert (
+        "no lift" in ssi.Scorecard("", found, reason, (blind,)).plot().axes[0].texts[0].get_text()
+    )
+
+
+def test_the_command_reads_the_log_once_from_the_files_folder(run, rides, monkeypatch):
+    folder = Path("team [a]")
+    folder.mkdir()
+    shutil.move("rides.csv", folder)
+    (folder / "test.toml").write_text(FILE.replace("rides.csv", "rid*.csv"), "utf-8-sig")
+    reads, read_file = [], table.read_file
+    monkeypatch.setattr(table, "read_file", lambda *given: reads.append(1) or read_file(*given))
+    code, out, _ = run("run 'team [a]/test.toml' --json --report page.html")
+    card = ssi.Scorecard.from_dict(json.loads(out))
+    assert (code, len(reads), card.verdict) == (0, 1, "launch")
+    alone = ssi.direct_effect(folder / "rides.csv", **RIDES, time="at", propensity="chance")
+    assert replace(card["fare"].result, settings={}) == replace(alone, settings={})
+    page = Path("page.html").read_text("utf-8")
+    order = [page.index(text) for text in (">Launch<", "Lifts and margins", 'id="result-2"')]
+    assert order == sorted(order)
+    assert "not the effect of launching" in page[: order[1]]
+    for output in ("test.toml", "rides.csv"):
+        assert (
+            "overwrite the input"
+            in run(f"run 'team [a]/test.toml' --report 'team [a]/{output}'")[2]
+        )
+        with pytest.raises(ssi.InputError, match="overwrite the input"):
+            card.report(folder / output)
+
+
+def test_python_gives_the_same_and_it_survives_storage(run, rides):
+    Path("test.toml").write_text(FILE)
+    card = ssi.run_experiment("test.toml")
+    assert run("run test.toml")[1] == f"{card}\n"
+    assert repr(card).startswith("LAUNCH. The goal 'fare' wins")
+    assert pickle.loads(pickle.dumps(card)) == card
+    other = ssi.run_experiment("test.toml", log=rides.assign(km=rides.km - 2 * rides.discount))
+    assert (other.verdict, other["ride length"].status) == ("do not launch", "failed")
+    with pytest.raises(ssi.InputError, match="format version 9"):
+        ssi.Scorecard.from_dict({**card.to_dict(), "format_version": 9})
+
+
+def test_a_harmful_switchback_is_watched_from_before_its_first_look_until_it_is_stopped(tmp_path):
+    log = hourly_log(days=4, rate=30)
+    keys = {"format_version": 1, "effect": "global", "treatment": "d", "time": "at", "block": "1h"}
+    keys |= {"carryover": "10m", "planned": "8d", "looks": 4}
+    keys["metrics"] = {
+        "y": {"good": "up", "role": "goal"},
+        "orders": {"kind": "count", "good": "up", "role": "guardrail", "margin": "1%"},
+    }
+    young, old = (ssi.run_experiment(keys, log=rows) for rows in (log[:300], log))
+    assert (young.verdict, young.look, old.verdict, old.look.number) == (
+        "keep running",
+        None,
+        "do not launch",
+        2,
+    )
+    assert "due at 2026-02-18" in young.reason
+    assert "safe to stop" not in repr(old)
+    young.report(tmp_path / "page.html")
+    assert ">Keep running<" in (tmp_path / "page.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("treatment =", "treatmnt =", "no key 'treatmnt'. Did you mean 'treatment'"),
+        ("margin =", "marign =", r"metrics.'ride length'.*Did you mean 'margin'"),
+        ("[metrics.fare]", "[metric.fare]", "each metric has a table"),
+        ("[metrics.fare]", "[design]\nblock = 3\n[metrics.fare]", "Only metrics have tables"),
+        ('role = "goal"', 'role = "goal"\nplanned = "7d"', "planned belongs above"),
+        ('time = "at"', 'good = "up"', "good belongs in a metric's table"),
+        ('time = "at"', 'block = "1h"', "block does not apply to effect = 'direct'"),
+        ('time = "at"', 'drop_missing = "false"', "true or false"),
+        ('time = "at"', 'treated = ["b", "c"]', "one treated arm"),
+        ('time = "at"', 'cluster = "local"', "reads the log once"),
+        ("format_version = 1", "", "no format_version"),
+        ("format_version = 1", "format_version = 2", "upgrade"),
+        ('"direct"', '"dirct"', "Did you mean 'direct'"),
+        ('"direct"', "direct", r"not valid TOML.*line 3"),
+        ('log = "rides.csv"', "", "lacks log"),
+        ('good = "down"', "", "lacks good"),
+        ('"down"', '"lower"', "good must be"),
+        ('role = "goal"', 'role = "guardrail"\nmargin = 1', 'No metric has role = "goal"'),
+        ('margin = "30%"', "", "needs a margin"),
+        ('"30%"', '"-30%"', "without a sign"),
+        ('"30%"', "nan", "without a sign"),
+        ('outcome = "km"', 'kind = "quantil"', "Did you mean 'quantile'"),
+        ('outcome = "km"', 'outcome = "kms"', "no column 'kms'"),
+        ('"chance"', '"zone"', r"Metric 'fare': .*two roles"),
+    ],
+)
+def test_a_faulty_file_is_refused_with_its_cause(run, old, new, message):
+    Path("test.toml").write_text(FILE.replace(old, new))
+    with pytest.raises(ssi.InputError, match=message):
+        ssi.run_experiment("test.toml")
+
+
+def test_what_is_no_experiment_file_is_refused(run):
+    Path("binary").write_bytes(np.random.default_rng(0).bytes(99))
+    for name in ("rides.csv", "binary", "absent.toml", "."):
+        code, out, error = run(f"run {name}")
+        assert (code, out) == (2, "") and "dml4ssi init" in error
+
+
+@pytest.mark.parametrize("effect", ["direct", "global", "long-run"])
+def test_a_value_of_any_kind_gives_no_traceback(effect):
+    """The log is too short for any analysis, so whatever is let through is refused there."""
+    goal, log = {"good": "up", "role": "goal"}, hourly_log()[:8].assign(h=1.0)
+    base = {"format_version": 1, "effect": effect, "treatment": "d", "time": "at", "state": "h"}
+    base |= {"log": log, "metrics": {"y": goal}} | ({} if effect == "direct" else {"block": "1h"})
+    own = ["outcome", "kind", "good", "role", "margin", "per", "denominator", "quantile", "cap"]
+    for value in (True, 7, 0.5, "x", "", [], [1, "x"], [[1]], {"a": 1}, log["at"][0].date()):
+        changes = [{key: value} for key in _keys(effect)]
+        for change in changes + [{"metrics": {"y": goal | {key: value}}} for key in own]:
+            with pytest.raises(ssi.InputError):
+                ssi.run_experiment(base | change)
