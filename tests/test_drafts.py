@@ -116,6 +116,13 @@ def test_every_format_gives_the_same_draft(run, rides):
         assert drafted(run, name) == {**expected, "log": name}
 
 
+def test_a_row_of_totals_and_a_column_about_the_past_are_no_outcomes(run, rides):
+    text = rides.assign(recent_fare=rides["km"]).to_csv(index=False)
+    Path("log.csv").write_text(f"{text}Total,,,,,,{rides['fare'].sum()},\n")
+    found = drafted(run, "log.csv")
+    assert (found["time"], found["drop_missing"], [*found["metrics"]]) == ("at", True, ["fare"])
+
+
 def test_unclear_dates_are_asked_about_and_the_answer_is_kept(run, rides):
     rides.to_csv("log.csv", index=False, date_format="%d/%m/%Y %H:%M")
     assert "--date-order" in run("init log.csv")[2]

@@ -193,6 +193,17 @@ def test_a_few_rows_left_out_are_no_doubt_and_many_are(lost, bears):
         assert bool(doubts(result)) == bears, result.warnings
 
 
+def test_one_wrong_flag_or_one_unit_in_both_arms_is_no_doubt():
+    log = hourly_log()
+    log.loc[200, "d"] = 1 - log["d"][200]
+    users = ab_log().assign(user=np.arange(1200) % 200, d=np.arange(1200) % 2)
+    users.loc[0, "d"] = 1
+    flagged, mixed = ssi.global_effect(log, **HOURLY), quick(users, unit="user")
+    for result, opening in ((flagged, "The treatment of 1 row"), (mixed, "1 of the 200 units")):
+        (warning,) = (text for text in result.warnings if text.startswith(opening))
+        assert warning not in doubts(result)
+
+
 def test_the_running_band_is_each_looks_own_interval(tmp_path):
     log = ab_log(4, rate=1000)
     result = quick(log, planned="8d")

@@ -46,7 +46,7 @@ def _show_results(found: Any, results: list["ssi.Result"], json: bool) -> None:
 
 def init(file: Any, out: str = "experiment.toml", **flags: Any) -> None:
     """Look at a log, and draft its experiment.toml, or the file that --out names."""
-    from dml4ssi.decision.draft import draft, write_draft
+    from dml4ssi.decision.drafting.text import draft, write_draft
 
     if out == "-":
         print(draft(file, Path(), flags), end="")

@@ -107,6 +107,28 @@ def _load(path: Path) -> dict[str, Any]:
 
 
 def _experiment(given: Mapping[str, Any], folder: Path, log: Source) -> Experiment:
+    given = {**given} if log is None else {**given, "log": log}
+    _require_sound(given)
+    for key in given.keys() & _PATHS:
+        own = key != "log" or log is None
+        given[key] = _located(given[key], folder if own else Path(), key)
+    shared = {key: given[key] for key in given if key not in _OWN - {"treatment", "accept"}}
+    if drawn := {key: shared.pop(key) for key in DESIGN_KEYS if key in shared}:
+        shared["design"] = design_of(drawn)
+    metrics = []
+    for name, table in given["metrics"].items():
+        with within(f"[metrics.{quoted(str(name))}]"):
+            metrics.append(_metric(str(name), table, shared))
+    if all(metric.role != GOAL for metric in metrics):
+        raise InputError('No metric has role = "goal". A launch needs one to win.')
+    paths = [given[key] for key in _PATHS if key in given and is_path(given[key])]
+    inputs = [os.fspath(p) for one in paths for p in (one if isinstance(one, list) else [one])]
+    effect, draft = given["effect"], given.get("draft", False)
+    return Experiment(given.get("title"), effect, given["log"], (*metrics,), draft, (*inputs,))
+
+
+def _require_sound(given: Mapping[str, Any]) -> None:
+    """Every key is known, in its place, of its type and of use to the effect."""
     every = {key for effect in COMMANDS for key in _keys(effect)}
     _require_version(given)
     _require_known(given, every, _OF_METRIC, "in a metric's table, such as [metrics.fare]")
@@ -118,7 +140,6 @@ def _experiment(given: Mapping[str, Any], folder: Path, log: Source) -> Experime
             if not isinstance(table, Mapping):
                 raise InputError("A metric is a table of keys, such as good and role.")
             _require_known(table, _OF_METRIC | _OF_EITHER, every, "above the first [metrics] table")
-    given = {**given} if log is None else {**given, "log": log}
     _require_present(given, "log", "effect", "treatment")
     effect = given["effect"]
     require_choice("effect", effect, COMMANDS)
@@ -127,25 +148,6 @@ def _experiment(given: Mapping[str, Any], folder: Path, log: Source) -> Experime
         raise InputError(f"{key} does not apply to effect = {effect!r}, only to {takers}.")
     if isinstance(given.get("treated"), list | tuple):
         raise InputError("A verdict is about one treated arm. Give each arm a file of its own.")
-    for key in given.keys() & _PATHS:
-        given[key] = _located(
-            given[key], Path() if key == "log" and log is not None else folder, key
-        )
-    shared = {
-        key: value for key, value in given.items() if key not in _OWN - {"treatment", "accept"}
-    }
-    if drawn := {key: shared.pop(key) for key in DESIGN_KEYS if key in shared}:
-        shared["design"] = design_of(drawn)
-    metrics = []
-    for name, table in tables.items():
-        with within(f"[metrics.{quoted(str(name))}]"):
-            metrics.append(_metric(str(name), table, shared))
-    if all(metric.role != GOAL for metric in metrics):
-        raise InputError('No metric has role = "goal". A launch needs one to win.')
-    paths = [given[key] for key in _PATHS if key in given and is_path(given[key])]
-    inputs = [os.fspath(p) for one in paths for p in (one if isinstance(one, list) else [one])]
-    draft = given.get("draft", False)
-    return Experiment(given.get("title"), effect, given["log"], (*metrics,), draft, (*inputs,))
 
 
 def _keys(effect: str) -> set[str]:
@@ -162,8 +164,8 @@ def _require_version(given: Mapping[str, Any]) -> None:
         )
     if version != FORMAT_VERSION or isinstance(version, bool):
         raise InputError(
-            f"It has format_version {version!r}, and this release reads {FORMAT_VERSION}. If it "
-            "was written for a later release, upgrade dml4ssi."
+            f"It has format_version {version!r}, and this release reads {FORMAT_VERSION}, "
+            "without quotes. If it was written for a later release, upgrade dml4ssi."
         )
 
 

@@ -20,12 +20,14 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 _OPTIONAL = ("n_treated", "n_control", "units", "look", "sensitivity")  # stored where not None
-SLIGHT_LOSS = (
-    0.01  # of the rows; the warning of a smaller loss is no reason to hold a decision back
-)
+SLIGHT_SHARE = 0.01  # of the rows or units; a fault in no more does not hold a decision back
 OVER_STRETCHES = "Totals are taken over stretches of time, so n and scores count those, not rows."
 
-_LOST = re.compile(r"(?:Dropped|Left out) \D*?(?:'.*?' has )?([0-9,]+) (?:rows?|stray)")
+# How the warnings open that count dropped, stray or mislabelled rows, and units in both arms.
+_ROWS = re.compile(
+    r"(?:Dropped|Left out|The treatment of) \D*?(?:'.*?' has )?([\d,]+) (?:row|stray)"
+)
+_UNITS = re.compile(r"([\d,]+) of the [\d,]+ units in ")
 
 PlotKind = Literal[
     "timeline",
@@ -271,14 +273,14 @@ def sign_is_settled(result: Result) -> bool:
 
 
 def doubts(result: Result) -> list[str]:
-    """The warnings that bear on a decision: not those of segments, or of a few rows left out."""
-    slight = SLIGHT_LOSS * (result.n + sum(result.left_out.values()))
+    """The warnings that bear on a decision: not those of segments, or of a few faulty rows."""
+    wholes = (_ROWS, result.n + sum(result.left_out.values())), (_UNITS, result.units or 0)
 
     def bears(warning: str) -> bool:
-        lost = _LOST.match(warning)
-        return (
-            int(lost[1].replace(",", "")) > slight if lost else not warning.startswith("Segments ")
-        )
+        for opening, whole in wholes:
+            if faulty := opening.match(warning):
+                return int(faulty[1].replace(",", "")) > SLIGHT_SHARE * whole
+        return not warning.startswith("Segments ")
 
     return [*filter(bears, result.warnings)]
 

@@ -309,7 +309,8 @@ def _recommend(found: Plan, effect: float | None, aim: float) -> Plan:
     pool = [c for c in enough if c.duration == enough[0].duration] or sound
     best = min(pool, key=lambda c: c.detectable_effect or np.inf)
     name, needed = f"blocks of {best.block}{_arms(best)} for {best.duration}", None
-    detects = f"detects an effect of {best.detectable_effect:.3g} with {aim:.0%} power."
+    looks = f", over {found.settings['looks']} looks" if found.settings.get("looks", 1) > 1 else ""
+    detects = f"detects an effect of {best.detectable_effect:.3g} with {aim:.0%} power{looks}."
     reason = f"Use {name}. That {detects}"
     if effect is not None and not enough:
         needed = _needed(best, effect)

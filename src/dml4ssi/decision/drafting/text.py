@@ -1,4 +1,4 @@
-"""The first draft of an experiment's file."""
+"""Writing the guesses out as an experiment file."""
 
 import json
 import os
@@ -7,10 +7,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from dml4ssi.decision.drafting.guesser import Guess
+from dml4ssi.decision.drafting.profiles import Profile, profiles_of, read_all
+from dml4ssi.decision.drafting.roles import guess_roles
 from dml4ssi.decision.experiment import FORMAT_VERSION
-from dml4ssi.decision.guesses import Guess, guess_roles
-from dml4ssi.decision.profiles import Profile, profile_log
 from dml4ssi.errors import InputError
+from dml4ssi.log import Roles
+from dml4ssi.log.footers import without_totals
 from dml4ssi.output import atomic
 from dml4ssi.read.files import find_files
 from dml4ssi.read.names import listing
@@ -51,8 +54,12 @@ def draft(source: Any, folder: Path, options: Mapping[str, Any]) -> str:
         raise InputError(
             "An experiment file names its log by a path. Save the log to a file first."
         )
-    table, profiles, unread = profile_log(source, Reading(**options))
-    guesses, outcomes = guess_roles(table, profiles)
+    table, names = read_all(source, Reading(**options))
+    table, totals = without_totals(table, Roles((*table.frame.columns,)), drop=True)
+    profiles = {one.name: one for one in profiles_of(table)}
+    guesses, outcomes = guess_roles(table, [*profiles.values()])
+    if totals:
+        guesses["drop_missing"] = Guess(True, "the table ends in a row of totals")
     paths = [_relative(path, folder) for path in (source if isinstance(source, list) else [source])]
     lines = [_OPENING.format(version=FORMAT_VERSION)]
     lines.append(f"log = {_value(paths if paths[1:] else paths[0])}  # from this file's folder")
@@ -63,7 +70,7 @@ def draft(source: Any, folder: Path, options: Mapping[str, Any]) -> str:
     lines += [_line(key, guesses[key]) for key in _ORDER.split() if key in guesses]
     if guesses["effect"].value == "global":
         lines.append('# carryover = "20m"  # State it if you know it. Else each run chooses one.')
-    if unread:
+    if unread := [name for name in names if name not in profiles]:
         lines.append(f"# These columns could not be read: {printable(listing(unread))}")
     return "\n".join([*lines, _PLAN, *_metrics(outcomes)])
 
@@ -80,8 +87,7 @@ def _metrics(outcomes: Sequence[Profile]) -> Iterator[str]:
         yield from ("# [metrics.outcome]", '# good = "up"', '# role = "goal"', "")
     for place, one in enumerate(outcomes[: 1 + MOST_OFFERED]):
         goal, down = not place, one.hints("down") and not one.hints("up")
-        hinted = one.hints("down") or one.hints("up")
-        why = "by its name" if hinted else "as it holds numbers"
+        why = "by its name" if one.is_measure else "as it holds numbers"
         key = one.name if re.fullmatch(r"[A-Za-z0-9_-]+", one.name) else _value(one.name)
         yield f"{'# ' * (not goal)}[metrics.{key}]  # guess: an outcome, {why}"
         yield f'{"# " * (not goal)}kind = "mean"' + "  # or total, count, ratio or quantile" * goal

@@ -1,6 +1,7 @@
 """What can be seen of each column of a log that nobody has described."""
 
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -30,6 +31,7 @@ HINTS = {
     "courier busy backlog load surge occupancy utilization utilisation h",
     "propensity": "propensity probability prob chance pscore",
     "label": "id key index idx number code row unnamed hour weekday dow week month year slot zip",
+    "earlier": "recent past previous prev prior pre before lag lagged baseline",
     "up": "outcome y revenue sale gmv spend fare booked booking converted conversion purchase "
     "purchased click clicked order profit tip rating retained accepted amount step net value",
     "down": "minute second duration delay wait latency eta cost cancel cancelled canceled error "
@@ -55,6 +57,15 @@ class Profile:
         """Whether it could name things: text, or whole numbers."""
         return self.numbers is None or not np.nansum(self.numbers % 1)
 
+    @property
+    def is_sorted(self) -> bool:
+        return bool(np.count_nonzero(np.diff(self.codes)) < self.distinct)
+
+    @property
+    def is_measure(self) -> bool:
+        """Whether its name is that of an outcome."""
+        return (self.hints("up") or self.hints("down")) and not self.hints("earlier")
+
     def hints(self, role: str) -> bool:
         spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.name).lower()
         words = {
@@ -63,8 +74,8 @@ class Profile:
         return not words.isdisjoint(HINTS[role].split())
 
 
-def profile_log(source: Source, reading: Reading) -> tuple[Table, list[Profile], list[str]]:
-    """The table, its columns that vary, and the names of those that cannot be read."""
+def read_all(source: Source, reading: Reading) -> tuple[Table, list[str]]:
+    """Every column that can be read, and the names of all."""
     names = column_names(source, reading)
     try:
         table = load_table(source, names, reading)
@@ -73,12 +84,14 @@ def profile_log(source: Source, reading: Reading) -> tuple[Table, list[Profile],
         if not readable:
             raise
         table = load_table(source, readable, reading)
-    found = {}
+    return table, names
+
+
+def profiles_of(table: Table) -> Iterator[Profile]:
+    """Of the columns that hold one plain value in each row."""
     for name in table.frame.columns:
         with suppress(InputError):
-            found[name] = _profile(table, name)
-    varying = [one for one in found.values() if one.distinct > 1]
-    return table, varying, [name for name in names if name not in found]
+            yield _profile(table, name)
 
 
 def _loads(source: Source, name: str, reading: Reading) -> bool:
