@@ -58,5 +58,4 @@ def _row(metric: Standing) -> tuple[str, ...]:
     result = metric.result
     control = wording.control_level(result) if result else digits.MISSING
     lift = wording.percentages(result.lift)[0] if result and result.lift else digits.MISSING
-    standing = metric.verb.removeprefix("is ") + ", in doubt" * bool(metric.doubts)
-    return metric.name, metric.role, control, lift, *metric.change, metric.needs, standing
+    return metric.name, metric.role, control, lift, *metric.change, metric.needs, metric.label

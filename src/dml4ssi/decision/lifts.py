@@ -37,7 +37,7 @@ def plot_lifts(metrics: Sequence[Standing]) -> Figure:
     axes.axvline(0, color=GREY, linewidth=1, alpha=0.5)
     for y, (metric, own) in enumerate(zip(metrics, shares, strict=True)):
         colour = GREY if metric.doubts else _COLOURS[metric.status]
-        remark = metric.verb.removeprefix("is ") + ", in doubt" * bool(metric.doubts)
+        remark = metric.label
         if own is None:
             remark = f"{remark}, no lift" if metric.result else "no result yet"
         else:

@@ -64,7 +64,14 @@ class Standing:
 
     @property
     def verb(self) -> str:
+        if self.status == "failed" and not self.margin:
+            return "loses"
         return _VERBS[self.status][self.role != GOAL]
+
+    @property
+    def label(self) -> str:
+        """For a table or a plot."""
+        return self.verb.removeprefix("is ") + ", in doubt" * bool(self.doubts)
 
 
 def judge(metric: Metric, found: Result | str) -> Standing:
