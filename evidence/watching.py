@@ -48,12 +48,11 @@ def _watched(world, n, looks, seed):
             refused += 1
             continue
         single = StandardError(result.std_error, result.dof).quantile(0.95) * result.std_error
-        misses += [day] * (not result.ci_lower <= world.truth <= result.ci_upper)
+        misses.append(not result.ci_lower <= world.truth <= result.ci_upper)
         plain_misses.append(abs(result.estimate - world.truth) > single)
         stops += [day] * result.safe_to_stop
     return {
-        "missed": bool(misses),
-        "first miss": min(misses, default=None),
+        "missed": any(misses),
         "missed unplanned": any(plain_misses),
         "wider": (result.ci_upper - result.estimate) / single,
         "stopped": min(stops, default=DAYS),
@@ -82,7 +81,7 @@ def looks():
 
 
 def uneven():
-    """The boundaries on random walks, where traffic is uneven or the calls are many."""
+    """The boundaries on plain random walks, where traffic is uneven or the calls are many."""
     day = (np.arange(DAYS * 100) + 0.5) / 100
     due = np.arange(1, DAYS + 1) * 100
     near = round(100 * NEAR_LOOK)
@@ -143,10 +142,10 @@ def _decided(draw, keys, margin, seed):
 def verdicts():
     """Each wrong launch at its likeliest: the other metric passes with ease."""
     cases = {
-        "A/B test, no effect on the goal": (partial(_shop, 0), _AB, "50%", 1000),
-        "A/B test, guardrail at its margin": (partial(_shop, 3), _AB, f"{100 * ITEMS_LIFT}%", 1000),
-        "switchback, guardrail at its margin": (_deliveries, _SWITCHBACK, 1.0, 500),
-        "A/B test, a good treatment": (partial(_shop, 1), _AB, "25%", 300),
+        "A/B test, no effect on the goal": (partial(_shop, 0), _AB, "50%", 800),
+        "A/B test, guardrail at its margin": (partial(_shop, 3), _AB, f"{100 * ITEMS_LIFT}%", 800),
+        "switchback, guardrail at its margin": (_deliveries, _SWITCHBACK, 1.0, 400),
+        "A/B test, a good treatment": (partial(_shop, 1), _AB, "25%", 200),
     }
     rows, shown = [], ("launch", "do not launch", "cannot tell")
     for name, (*case, trials) in cases.items():

@@ -11,7 +11,7 @@ from scipy import stats
 
 import dml4ssi as ssi
 from dml4ssi.errors import TooEarly
-from dml4ssi.inference.looks import nominal_rates, repeated_p
+from dml4ssi.inference.looks import REFIT_NOISE, nominal_rates, repeated_p
 from dml4ssi.inference.result import doubts
 
 START = pd.Timestamp("2026-03-02")
@@ -36,19 +36,22 @@ def test_each_look_spends_its_share_by_scipys_multivariate_normal(looks, alpha):
         np.arange(1, looks + 1),
     )
     correlation = np.sqrt(np.minimum.outer(steps, steps) / np.maximum.outer(steps, steps))
+    correlation = (1 - REFIT_NOISE) * correlation + REFIT_NOISE * np.eye(looks)
     for k in steps:
         law = stats.multivariate_normal(cov=correlation[:k, :k], seed=0)
         spent = 1 - law.cdf(bounds[:k], lower_limit=-bounds[:k])
-        assert spent == pytest.approx(alpha * (k / looks) ** 2, abs=5e-5)
+        assert spent == pytest.approx(alpha * (k / looks) ** 2.5, abs=5e-5)
 
 
 @pytest.mark.parametrize("looks", [14, 100])
 def test_some_look_of_a_random_walk_errs_at_the_stated_rate(looks):
-    walks = np.random.default_rng(0).normal(size=(40_000, looks)).cumsum(axis=1)
+    steps, noise = np.random.default_rng(0).normal(size=(2, 40_000, looks))
+    walks = steps.cumsum(axis=1) / np.sqrt(np.arange(1, looks + 1))
     bounds = stats.norm.isf(np.array(nominal_rates(looks, 0.05)) / 2)
-    erred = (np.abs(walks) > bounds * np.sqrt(np.arange(1, looks + 1))).any(axis=1)
+    z = np.sqrt(1 - REFIT_NOISE) * walks + np.sqrt(REFIT_NOISE) * noise
+    erred = (np.abs(z) > bounds).any(axis=1)
     assert erred.mean() == pytest.approx(0.05, abs=0.0033)  # three Monte Carlo errors
-    assert bounds[-1] < 1.2 * 1.96
+    assert bounds[-1] / 1.96 == pytest.approx({14: 1.12, 100: 1.22}[looks], abs=0.005)
 
 
 def test_a_p_value_is_the_least_rate_at_which_the_look_excludes_zero():
