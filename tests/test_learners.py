@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
+from dml4ssi.learn.default.axes import code
 from dml4ssi.learn.default.boosted import fit_boosted
 from dml4ssi.learn.default.search import count_below
 from dml4ssi.learn.folds import choose_folds, training_cap
@@ -19,7 +20,7 @@ SHAPES = {
 
 
 def features_of(x):
-    return Features({f"x{i}": column for i, column in enumerate(x)})
+    return code(Features({f"x{i}": column for i, column in enumerate(x)}))
 
 
 @pytest.mark.parametrize("copies", [0, 3])
@@ -42,38 +43,39 @@ def test_probabilities_keep_the_floor_that_the_data_show():
 
 def test_categories_and_missing_values_carry_signal():
     rng = np.random.default_rng(0)
-    code, x = rng.integers(30, size=3000) * 1.0, np.where(rng.random(3000) < 0.3, np.nan, 1.0)
-    truth = np.cos(code**2) + np.isnan(x)
-    features = Features({"c": code, "x": x}, {"c": tuple(map(str, range(30)))})
+    kind, x = rng.integers(30, size=3000) * 1.0, np.where(rng.random(3000) < 0.3, np.nan, 1.0)
+    truth = np.cos(kind**2) + np.isnan(x)
+    features = code(Features({"c": kind, "x": x}, {"c": tuple(map(str, range(30)))}))
     model = fit_boosted(features, truth + rng.normal(size=3000), by=None, seed=0)
     assert np.std(model.predict(features, 3000) - truth) < 0.15
 
 
-def zones_as(kind, code):
+def zones_as(kind, zone):
     if kind == "labels":
-        return Features({"zone": code}, {"zone": tuple(map(str, range(401)))})
-    return Features({"zone": 7 * code + 1000})
+        return code(Features({"zone": zone}, {"zone": tuple(map(str, range(401)))}))
+    return code(Features({"zone": 7 * zone + 1000}))
 
 
 @pytest.mark.parametrize("binary", [False, True])
 @pytest.mark.parametrize("kind", ["labels", "numbers"])
 def test_each_of_hundreds_of_levels_gets_its_effect(kind, binary):
     rng = np.random.default_rng(0)
-    code, effect = rng.integers(400, size=40_000), rng.normal(size=400)
+    zone, effect = rng.integers(400, size=40_000), rng.normal(size=400)
     mean = expit(effect) if binary else effect
-    y = 1.0 * (rng.random(40_000) < mean[code]) if binary else mean[code] + rng.normal(size=40_000)
-    model = fit_boosted(zones_as(kind, 1.0 * code), y, by=None, seed=0)
-    plain = np.bincount(code, y) / np.bincount(code)
+    y = 1.0 * (rng.random(40_000) < mean[zone]) if binary else mean[zone] + rng.normal(size=40_000)
+    model = fit_boosted(zones_as(kind, 1.0 * zone), y, by=None, seed=0)
+    plain = np.bincount(zone, y) / np.bincount(zone)
     predicted = model.predict(zones_as(kind, np.arange(400.0)), 400)
     assert np.std(predicted - mean) < 1.15 * np.std(plain - mean)
-    assert model.levels[0].evaluate(zones_as(kind, np.array([400.0, np.nan]))).tolist() == [[0, 0]]
+    whole, narrow = model.base.predict(zones_as(kind, np.array([400.0, np.nan, 0])), 3)
+    assert (whole == narrow).tolist() == [True, True, False]
 
 
 def test_a_pair_of_categories_gets_an_effect_for_each_cell():
     rng = np.random.default_rng(0)
     (city, product), effect = rng.integers(8, size=(2, 6400)), rng.normal(size=(8, 8))
     labels = tuple("abcdefgh")
-    features = Features({"a": 1.0 * city, "b": 1.0 * product}, {"a": labels, "b": labels})
+    features = code(Features({"a": 1.0 * city, "b": 1.0 * product}, {"a": labels, "b": labels}))
     model = fit_boosted(features, effect[city, product] + rng.normal(size=6400), by=None, seed=0)
     error = model.predict(features, 6400) - effect[city, product]
     assert np.std(error) < 0.13  # a cell's own mean, of 100 rows, is off by 0.1
@@ -83,7 +85,7 @@ def test_whole_numbers_with_a_smooth_effect_are_not_taken_for_codes():
     rng = np.random.default_rng(0)
     x = 1.0 * rng.integers(300, size=(20, 5000))
     y = np.sin(x[0] / 50) + rng.normal(size=5000)
-    assert fit_boosted(features_of(x), y, by=None, seed=0).levels == ()
+    assert fit_boosted(features_of(x), y, by=None, seed=0).base.unlearned == {}
 
 
 @pytest.mark.parametrize("rows", [103, 50_001])

@@ -32,6 +32,7 @@ class Specification:
     lags: int | None
     propensity: Propensity | None = None  # if it has to be learned
     pose_auxiliary: Callable[[Log], Sample] | None = None
+    fitted: Nuisances | None = None  # if they need not be learned again
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
 
@@ -46,6 +47,8 @@ class Specification:
 
     @cached_property
     def nuisances(self) -> Nuisances:
+        if self.fitted is not None:
+            return self.fitted
         second, pose = self.data.auxiliary, self.pose_auxiliary
         auxiliary = None if second is None or pose is None else pose(second)
         learner = self.request.settings.outcome_learner

@@ -5,20 +5,23 @@ products are learned quickly; surfaces, trees and the rare levels of a category 
 learned part of those moves the estimate far, the part still unlearned is likely to matter too.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy.special import expit, logit
 
 from dml4ssi.arrays import Floats, positive
 from dml4ssi.checks import FEWER_ROWS
 from dml4ssi.inference.result import Check
 from dml4ssi.inference.scores import doubly_robust
+from dml4ssi.learn.default.axes import Coded
 from dml4ssi.learn.default.boosted import Boosted
+from dml4ssi.learn.default.terms import Columns
 from dml4ssi.learn.folds import Folds
-from dml4ssi.learn.nuisances import Model, Nuisances
-from dml4ssi.learn.sample import Sample
+from dml4ssi.learn.nuisances import Model, Nuisances, fold_chunks
+from dml4ssi.learn.sample import Predictions, Sample
 from dml4ssi.learn.training import training_rows
 from dml4ssi.log import Parts
 
@@ -34,21 +37,24 @@ def confounding_checks(
     if not nuisances.propensity:
         return
 
-    def moved(change: Callable[[Boosted], Boosted], margin: float) -> float:
+    tangled = any(isinstance(model, Boosted) and model.tangled for model in nuisances.models)
+    shares = [model.base.unlearned for model in nuisances.outcome if isinstance(model, Boosted)]
+    wide = [*dict.fromkeys(columns for fold in shares for columns in fold)]
+    if not tangled and not wide:
+        return
+    moves = np.hstack(samples.collect(partial(_moves, nuisances, folds, tangled, wide)))
+
+    def moved(k: int, margin: float) -> float:
         """Standard errors by which changed models move the estimate, less `margin` of their own."""
-        changed = _with_models(nuisances, change)
-        moves = np.concatenate(samples.collect(partial(_moves, nuisances, changed, folds)))
-        beyond = max(abs(moves.mean()) - margin * moves.std() / np.sqrt(len(moves)), 0)
+        beyond = max(abs(moves[k].mean()) - margin * moves[k].std() / np.sqrt(moves.shape[1]), 0)
         return float(beyond / positive(std_error))
 
-    if any(isinstance(model, Boosted) and model.tangled for model in nuisances.models):
-        yield _hard_confounding(moved(Boosted.simplified, 2))
-    shares = [model.unlearned for model in nuisances.outcome if isinstance(model, Boosted)]
+    if tangled:
+        yield _hard_confounding(moved(-1, 2))
     biases = {}
-    for columns in dict.fromkeys(columns for fold in shares for columns in fold):
+    for k, columns in enumerate(wide):
         share = float(np.mean([fold[columns] for fold in shares if columns in fold]))
-        learned = moved(partial(Boosted.without_levels, columns=columns), 3)
-        biases[" by ".join(map(repr, columns))] = learned * share / max(1 - share, 0.01)
+        biases[" by ".join(map(repr, columns))] = moved(k, 3) * share / max(1 - share, 0.01)
     if biases:
         yield _rare_levels(*max(biases.items(), key=lambda entry: entry[1]))
 
@@ -77,16 +83,44 @@ def _rare_levels(name: str, bias: float) -> Check:
     return Check("rare_levels", bias < MOST_BIAS, finding, remedy, bias)
 
 
-def _with_models(nuisances: Nuisances, change: Callable[[Boosted], Boosted]) -> Nuisances:
-    def changed(model: Model) -> Model:
-        return change(model) if isinstance(model, Boosted) else model
-
-    propensity = [list(map(changed, fold)) for fold in nuisances.propensity]
-    return replace(nuisances, outcome=list(map(changed, nuisances.outcome)), propensity=propensity)
-
-
-def _moves(full: Nuisances, simple: Nuisances, folds: Folds, sample: Sample) -> Floats:
+def _moves(
+    nuisances: Nuisances, folds: Folds, tangled: bool, wide: Sequence[Columns], sample: Sample
+) -> Floats:
+    """How each row's score moves without each set of levels; and last, without interactions."""
     usual = float(sample.units.size.mean()) if len(sample) else 1.0
     sample = sample.take(training_rows(sample, folds.share(ROWS), folds.seed, usual))
-    with_them, without = (doubly_robust(models.predict(sample)) for models in (full, simple))
-    return with_them[0] - with_them[1] - without[0] + without[1]
+    full = nuisances.predict(sample)
+    changed = [_without_levels(nuisances, columns, full) for columns in wide]
+    changed += [_simplified(nuisances).predict(sample)] if tangled else []
+    scores = np.array([np.subtract(*doubly_robust(rows)) for rows in (full, *changed)])
+    return np.asarray(scores[0] - scores[1:])
+
+
+def _simplified(nuisances: Nuisances) -> Nuisances:
+    def simple(models: Sequence[Model]) -> list[Model]:
+        return [model.simplified() if isinstance(model, Boosted) else model for model in models]
+
+    propensity = [*map(simple, nuisances.propensity)]
+    return replace(nuisances, outcome=simple(nuisances.outcome), propensity=propensity)
+
+
+def _without_levels(nuisances: Nuisances, columns: Columns, full: Predictions) -> Predictions:
+    sample, f, e = full.sample, np.array(full.f), np.array(full.chance)
+
+    def without(model: Model, predicted: Floats, coded: Coded) -> Floats:
+        if not isinstance(model, Boosted):
+            return predicted
+        own = model.base.only(lambda term: term.columns == columns and not term.lines)
+        effects = np.subtract(*own.predict(coded, predicted.shape[-1]))
+        return np.asarray(
+            expit(logit(predicted) - effects) if model.binary else predicted - effects
+        )
+
+    for k, rows in fold_chunks(nuisances.folds, sample.rank, sample.units.unit):
+        coded = Coded.of(sample.features.select(columns).take(rows))
+        f[:, rows] = without(nuisances.outcome[k], f[:, rows], coded)
+        models = enumerate(nuisances.propensity[k])
+        chances = [without(model, e[side, rows], coded) for side, model in models]
+        e[:, rows] = chances if len(chances) == 2 else (chances[0], 1 - chances[0])
+    e = np.clip(e, nuisances.clip, 1 - nuisances.clip)
+    return replace(full, f=(f[0], f[1]), chance=(e[0], e[1]))

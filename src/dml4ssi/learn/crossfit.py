@@ -1,19 +1,24 @@
 """Training the nuisances away from the rows that they score."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from sklearn.base import is_classifier
 
 from dml4ssi.arrays import Floats, Ints, Mask
+from dml4ssi.learn.default.axes import Coded, code
 from dml4ssi.learn.default.boosted import Boosted, fit_boosted
+from dml4ssi.learn.default.libraries import one_blas_thread
+from dml4ssi.learn.default.terms import strongest
 from dml4ssi.learn.folds import MOST_TRAINING_ROWS, Folds, training_cap
 from dml4ssi.learn.nuisances import Model, Nuisances, fold_chunks
 from dml4ssi.learn.propensity import Propensity
 from dml4ssi.learn.sample import Sample
 from dml4ssi.learn.supplied import fit_supplied
+from dml4ssi.learn.threads import side_by_side
 from dml4ssi.learn.training import (
     Training,
     draw_training,
@@ -24,11 +29,15 @@ from dml4ssi.learn.training import (
     training_rows,
 )
 from dml4ssi.log import CONTROL, OTHER, TREATED, Features, InMemory, Parts
-from dml4ssi.log.order import compact
 from dml4ssi.progress import advance
+
+T = TypeVar("T")
 
 CLIP = 0.01  # caps a weight at 100
 LEVELS_SEEN = 2  # times the rows that show a unit's level: more teach the outcome model little
+# The arm's strongest tie to the features: chance passes the first in about one log of forty, and
+# under the second there is too little confounding to be worth a slower outcome model.
+SOME_Z, PLAIN_Z = 4.2, 6.0
 WORTH_REFITTING = 1.2  # times as many training rows
 
 
@@ -46,53 +55,81 @@ def fit_nuisances(
     `by_unit` is the number of units, where each has one coin for all its rows.
     """
 
-    def fit(cap: int | None) -> Nuisances:
+    default = learner is None and (propensity is None or propensity.learner is None)
+
+    def fit(cap: int | None) -> tuple[Nuisances, bool]:
+        """The nuisances, and whether the arm plainly follows the features."""
         drawn, by, gaps = draw_training(samples, folds, cap, weighted)
         if auxiliary is None:
             require_both_arms_scored(drawn, folds)
+            rows = {
+                f"The training data of fold {k + 1}": folds.training(drawn.rank, k, drawn.unit)
+                for k in range(folds.count)
+            }
+            source = drawn
+        else:
+            usual = mean_weight(InMemory(auxiliary))
+            source = Training.of(auxiliary, training_rows(auxiliary, 1, folds.seed, usual))
+            rows = {"The auxiliary log": np.arange(len(source.y))}
+        for where, own in rows.items():
+            require_both_arms(source.arm[own], where)
         arms = (TREATED, CONTROL) if (drawn.arm == OTHER).any() else (TREATED,)
-        fit_outcome = _fitter("outcome", learner, folds, gaps, by=by, undersmooth=bool(propensity))
-        outcome, chances, count = [], [], folds.count if auxiliary is None else 1
-        for k in range(count):
-            if auxiliary is None:
-                train = drawn.take(folds.training(drawn.rank, k, drawn.unit))
-                require_both_arms(train.arm, f"The training data of fold {k + 1}")
-            else:
-                usual = mean_weight(InMemory(auxiliary))
-                train = Training.of(auxiliary, training_rows(auxiliary, 1, folds.seed, usual))
-                require_both_arms(train.arm, "The auxiliary log")
-            pair = train.take(compact(train.arm != OTHER))
-            pair = thinned(pair, pair.y, LEVELS_SEEN) if by_unit and learner is None else pair
-            outcome.append(fit_outcome(pair.features, pair.y))
-            if propensity is not None:
-                if by_unit and propensity.learner is None:
-                    train = thinned(train, 1.0 * (train.arm == TREATED), 1)
-                seen = train.features.select(propensity.predictors)
-                fit_arm = _fitter("propensity", propensity.learner, folds, gaps)
-                chances.append([fit_arm(seen, 1.0 * (train.arm == arm)) for arm in arms])
-            advance("Training models", 1, count)
-        share = float(min(np.mean(drawn.arm == TREATED), np.mean(drawn.arm == CONTROL)))
-        columns = propensity.predictors if propensity else ()
-        bounds = _bounds(propensity, share, by_unit or folds.rows)
-        return Nuisances(folds if auxiliary is None else None, outcome, chances, columns, *bounds)
+        targets = [1.0 * (source.arm == arm) for arm in arms] if propensity else []
+        coded, columns = code(source.features), propensity.predictors if propensity else ()
+        # Where the arm follows nothing, a model of it could only add noise to the weights.
+        seen = coded.select(columns)
+        z = max([0, *(strongest(seen, d, PLAIN_Z) if default else np.inf for d in targets)])
+        seen, confounded = seen if z > SOME_Z else seen.select(()), z > PLAIN_Z
+        options = {"by": by, "undersmooth": bool(propensity), "confounded": confounded}
+        fit_outcome = _fitter("outcome", learner, folds, gaps, **options)
+        arm_learner = propensity and propensity.learner
+        fit_arm = _fitter("propensity", arm_learner, folds, gaps, confounded=True)
 
-    if learner is not None or (propensity and propensity.learner is not None):
-        return fit(None if isinstance(samples, InMemory) else MOST_TRAINING_ROWS)
-    cap = training_cap(folds.rows, propensity is not None)
-    nuisances = fit(cap)
-    # Rows matter most where they are slow to teach, and only learned propensities leave a bias.
-    spare = auxiliary is None and min(folds.rows / 2, MOST_TRAINING_ROWS) > WORTH_REFITTING * cap
-    slow = any(isinstance(m, Boosted) and (m.tangled or m.levels) for m in nuisances.outcome)
-    return fit(MOST_TRAINING_ROWS) if spare and slow and propensity is not None else nuisances
+        def fit_fold(own: Ints) -> tuple[Model, list[Model]]:
+            pair = own[source.arm[own] != OTHER]
+            if by_unit and learner is None:
+                pair = thinned(source, pair, source.y, LEVELS_SEEN)
+            if by_unit and targets and arm_learner is None:
+                own = thinned(source, own, targets[0], 1)
+            outcome = fit_outcome(coded.take(pair), source.y[pair])
+            return outcome, [fit_arm(seen.take(own), target[own]) for target in targets]
+
+        outcome, chances = zip(*_each(fit_fold, [*rows.values()], default), strict=True)
+        share = float(min(np.mean(drawn.arm == TREATED), np.mean(drawn.arm == CONTROL)))
+        bounds = _bounds(propensity, share, by_unit or folds.rows)
+        scored = folds if auxiliary is None else None
+        return Nuisances(scored, outcome, chances if targets else (), columns, *bounds), confounded
+
+    if not default:
+        return fit(None if isinstance(samples, InMemory) else MOST_TRAINING_ROWS)[0]
+    with one_blas_thread():
+        cap = training_cap(folds.rows, propensity is not None)
+        nuisances, confounded = fit(cap)
+        # Rows matter most where they are slow to teach, and only confounding leaves a bias.
+        most = min(folds.rows / 2, MOST_TRAINING_ROWS)
+        spare = confounded and auxiliary is None and most > WORTH_REFITTING * cap
+        models = (model for model in nuisances.outcome if isinstance(model, Boosted))
+        slow = any(model.tangled or model.base.unlearned for model in models)
+        return fit(MOST_TRAINING_ROWS)[0] if spare and slow else nuisances
+
+
+def _each(fit: Callable[[Ints], T], training: Sequence[Ints], default: bool) -> Iterator[T]:
+    """A fit on each fold's training rows. A caller's learner has its own say in threads."""
+    for fitted in side_by_side(fit, training, default * len(training[0])):
+        advance("Training models", 1, len(training))
+        yield fitted
 
 
 def _fitter(
     target: str, learner: Any, folds: Folds, gaps: frozenset[str], **default: Any
-) -> Callable[[Features, Floats], Model]:
+) -> Callable[[Coded, Floats], Model]:
     """Fits the caller's learner, or where that is None the default, with these further options."""
-    if learner is None:
-        return partial(fit_boosted, seed=folds.seed, **default)
-    return partial(fit_supplied, f"{target}_learner", learner, gaps=gaps, seed=folds.seed)
+
+    def supplied(coded: Coded, y: Floats) -> Model:
+        option = f"{target}_learner"
+        return fit_supplied(option, learner, coded.features, y, gaps=gaps, seed=folds.seed)
+
+    return partial(fit_boosted, seed=folds.seed, **default) if learner is None else supplied
 
 
 def _bounds(propensity: Propensity | None, share: float, rows: int) -> tuple[float, float]:
@@ -125,9 +162,12 @@ def cross_predict(
     cap = training_cap(folds.rows, False) if learner is None else None
     fit = _fitter("outcome", learner, folds, features.with_gaps())
     learn_from = learn_from & folds.sampled(rank, cap)
-    training = (folds.training(rank, k, unit, learn_from) for k in range(folds.count))
-    models = [fit(features.take(rows), y[rows]) for rows in training]
+    coded, known = code(features.take(learn_from)), y[learn_from]
+    place = np.cumsum(learn_from) - 1
+    training = [place[folds.training(rank, k, unit, learn_from)] for k in range(folds.count)]
+    with one_blas_thread() if learner is None else nullcontext():
+        models = [*_each(lambda own: fit(coded.take(own), known[own]), training, learner is None)]
     predictions = np.empty(len(y))
     for k, rows in fold_chunks(folds, rank, unit):
-        predictions[rows] = models[k].predict(features.take(rows), len(y[rows]))
+        predictions[rows] = models[k].predict(Coded.of(features.take(rows)), len(y[rows]))
     return predictions

@@ -3,11 +3,12 @@
 import numpy as np
 
 from dml4ssi.arrays import Floats, Ints, positive
+from dml4ssi.log.order import compact
 
 
 def _elsewhere(left: Floats, right: Floats, fold: Ints, folds: int) -> Floats:
     """For each fold, the other folds' cross-products."""
-    own = np.array([left[fold == k].T @ right[fold == k] for k in range(folds)])
+    own = np.array([left[at].T @ right[at] for at in (compact(fold == k) for k in range(folds))])
     return np.asarray(own.sum(axis=0) - own)
 
 

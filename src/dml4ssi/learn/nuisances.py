@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from dml4ssi.arrays import Floats, Ints, Rows
+from dml4ssi.learn.default.axes import Coded
 from dml4ssi.learn.default.boosted import Boosted
 from dml4ssi.learn.folds import Folds
 from dml4ssi.learn.sample import PIECE, Predictions, Sample
 from dml4ssi.learn.supplied import Supplied
-from dml4ssi.log import Features
+from dml4ssi.learn.threads import side_by_side
 from dml4ssi.progress import advance
 
 Model = Boosted | Supplied  # either predicts a mean, which for a 0/1 target is a probability
@@ -40,14 +41,21 @@ class Nuisances:
     def predict(self, sample: Sample) -> Predictions:
         f1, f0, fitted = (np.empty(len(sample)) for _ in range(3))
         e1, e0 = sample.chance or (np.empty(len(sample)), np.empty(len(sample)))
-        for k, rows in fold_chunks(self.folds, sample.rank, sample.units.unit):
-            features, size = sample.features.take(rows), len(sample.y[rows])
-            outcomes = _outcomes(self.outcome[k], features, size, sample.treatments)
+
+        def fill(chunk: tuple[int, Rows]) -> int:
+            k, rows = chunk
+            coded, size = Coded.of(sample.features.take(rows)), len(sample.y[rows])
+            outcomes = _outcomes(self.outcome[k], coded, size, sample.treatments)
             f1[rows], f0[rows], fitted[rows] = outcomes
             if sample.chance is None:
-                seen = features.select(self.columns)
+                seen = coded.select(self.columns)
                 chances = [model.predict(seen, size) for model in self.propensity[k]]
                 e1[rows], e0[rows] = chances if len(chances) == 2 else (chances[0], 1 - chances[0])
+            return size
+
+        chunks = fold_chunks(self.folds, sample.rank, sample.units.unit)
+        default = all(isinstance(model, Boosted) for model in self.models)
+        for size in side_by_side(fill, chunks, default * len(sample)):
             advance("Scoring rows", size, len(sample))
         extreme, clipped = (int(np.sum(np.minimum(e1, e0) < b)) for b in (self.floor, self.clip))
         if sample.chance is not None:
@@ -77,16 +85,16 @@ def fold_chunks(folds: Folds | None, rank: Ints, unit: Ints | None) -> list[tupl
 
 
 def _outcomes(
-    model: Model, features: Features, rows: int, treatments: Mapping[str, tuple[float, float]]
+    model: Model, coded: Coded, rows: int, treatments: Mapping[str, tuple[float, float]]
 ) -> tuple[Floats, Floats, Floats]:
     """Predictions with every treatment on, with every one off, and as they were."""
     predictions, matches = [], []
     for side in (0, 1):
         forced = {name: np.full(rows, pair[side], np.float32) for name, pair in treatments.items()}
-        predictions.append(model.predict(features.add(forced), rows))
-        matches.append(np.all([features.columns[k] == v for k, v in forced.items()], axis=0))
+        predictions.append(model.predict(coded.forced(forced), rows))
+        matches.append(np.all([coded.features.columns[k] == v for k, v in forced.items()], axis=0))
     fitted = np.where(matches[0], *predictions)
     mixed = ~(matches[0] | matches[1])
     if mixed.any():
-        fitted[mixed] = model.predict(features.take(mixed), int(mixed.sum()))
+        fitted[mixed] = model.predict(Coded.of(coded.features.take(mixed)), int(mixed.sum()))
     return predictions[0], predictions[1], fitted

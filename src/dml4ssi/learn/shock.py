@@ -11,10 +11,10 @@ from itertools import product
 import numpy as np
 from scipy.linalg import lapack
 
-from dml4ssi.arrays import Floats, positive
+from dml4ssi.arrays import Floats, Ints, positive
 
 LEAST_EVIDENCE = 7.0  # twice the gain in log likelihood, for there to be a shock
-MOST_SLOTS = 30_000  # that its two parameters are fitted on
+MOST_SLOTS = 20_000  # with rows, that its two parameters are fitted on
 MEMORIES, PACES = range(-7, 19), range(-28, 41)  # the lattice of their logarithms, in half octaves
 
 
@@ -68,13 +68,22 @@ class Shock:
 NO_SHOCK = Shock()
 
 
+def without_empty(
+    step: Floats, rows: Floats, columns: Floats, y: Floats
+) -> tuple[Ints, Floats, Floats]:
+    """The slots that have rows, the steps between those, and their columns with y last."""
+    filled = np.flatnonzero(rows > 0)
+    joined = np.add.reduceat(step[: filled[-1] + 1], np.append(0, filled[:-1] + 1))
+    return filled, joined, np.array([values[filled] for values in (*columns.T, y)]).T
+
+
 def fit_shock(step: Floats, rows: Floats, y: Floats, columns: Floats, block_rows: float) -> Shock:
     """By maximum likelihood, beside a linear term in the columns. Noise alone gives no strength.
 
     The search is on a lattice, so that rounding errors cannot move its end.
     """
-    step, rows = step[:MOST_SLOTS], rows[:MOST_SLOTS]
-    both, filled = np.column_stack([columns[:MOST_SLOTS], y[:MOST_SLOTS]]), rows > 0
+    filled, step, both = without_empty(step, rows, columns, y)
+    step, rows, both = step[:MOST_SLOTS], rows[filled[:MOST_SLOTS]], both[:MOST_SLOTS]
     both /= np.where(both.any(axis=0), np.abs(both).max(axis=0), 1)  # so that no unit matters
 
     def deviance(shock: Shock) -> float:
@@ -82,7 +91,7 @@ def fit_shock(step: Floats, rows: Floats, y: Floats, columns: Floats, block_rows
         gram = white.T @ white
         explained = gram[-1, :-1] @ np.linalg.pinv(gram[:-1, :-1], 1e-10, True) @ gram[-1, :-1]
         squares = positive(max(gram[-1, -1] - explained, 1e-12 * gram[-1, -1]))
-        return float(filled.sum() * np.log(squares) - np.log(weight[filled]).sum())
+        return float(len(rows) * np.log(squares) - np.log(weight).sum())
 
     def shock_at(point: tuple[int, int]) -> Shock:
         """The second parameter is how fast the shock moves, which a log shows best."""

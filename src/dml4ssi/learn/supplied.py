@@ -11,6 +11,7 @@ from sklearn.base import clone, is_classifier
 
 from dml4ssi.arrays import Floats
 from dml4ssi.errors import InputError
+from dml4ssi.learn.default.axes import Coded
 from dml4ssi.log import Features
 
 # What a learner is given: first the columns as they are; if it rejects those, with gaps filled;
@@ -36,8 +37,8 @@ class Supplied:
         """What the user should know about how their learner was fed."""
         return [] if self.form == "typed" else [f"{self.option} {FORM_NOTES[self.form]}."]
 
-    def predict(self, features: Features, rows: int) -> Floats:
-        frame = _frame(features, rows, self.form, self.medians)
+    def predict(self, coded: Coded, rows: int) -> Floats:
+        frame = _frame(coded.features, rows, self.form, self.medians)
         try:
             if is_classifier(self.model):
                 values = self.model.predict_proba(frame)[:, list(self.model.classes_).index(1)]
@@ -82,7 +83,7 @@ def fit_supplied(
             model = _seeded(learner, seed).fit(_frame(features, len(y), form, medians), target)
             fitted = Supplied(option, model, form, medians)
             if gaps and form == "typed":
-                fitted.predict(probe, len(y[:2]))
+                fitted.predict(Coded.of(probe), len(y[:2]))
         except Exception as error:
             failures.append(error)
         else:

@@ -47,21 +47,21 @@ def training_rows(sample: Sample, share: float, seed: int, usual: float) -> Rows
     return np.repeat(np.arange(len(sample)), times)
 
 
-def thinned(train: Training, target: Floats, times: float) -> Training:
-    """Evenly spaced rows: for each unit, so many `times` as many as it takes to show its level.
+def thinned(train: Training, rows: Ints, target: Floats, times: float) -> Ints:
+    """Some of the rows, evenly spaced: so many `times` as many as show each unit's level.
 
     The default learner takes every row as fresh evidence, and would learn a few units by heart.
     """
     if train.unit is None:
-        return train
-    first, centred = changes(train.unit), target - target.mean()
+        return rows
+    first, centred = changes(train.unit[rows]), target[rows] - target[rows].mean()
     products = (centred[1:] * centred[:-1])[~first[1:]]
     alike = products.sum() / positive(len(products) * centred.var())
     wanted = times * first.sum() / positive(alike)
-    if wanted >= len(target):
-        return train
-    fewer = train.take(np.linspace(0, len(target) - 1, max(int(wanted), 4)).astype(np.intp))
-    return fewer if np.isin((TREATED, CONTROL), fewer.arm).all() else train
+    if wanted >= len(rows):
+        return rows
+    fewer: Ints = rows[np.linspace(0, len(rows) - 1, max(int(wanted), 4)).astype(np.intp)]
+    return fewer if np.isin((TREATED, CONTROL), train.arm[fewer]).all() else rows
 
 
 def draw_training(

@@ -20,7 +20,7 @@ from dml4ssi.design.spans import DAY, HOUR, Length, Span, parse_span
 from dml4ssi.design.switchback import ACROSS_MARKETS
 from dml4ssi.effects.switchback.effect import SwitchbackOptions
 from dml4ssi.errors import InputError, require_between, require_whole
-from dml4ssi.planning.replay import Tried, replay, without_pauses
+from dml4ssi.planning.replay import Tried, in_runs, replay, without_pauses
 from dml4ssi.planning.schedules import links_of
 from dml4ssi.progress import advance, showing_progress
 from dml4ssi.read.table import Source
@@ -145,7 +145,8 @@ def plan(
 
     Each trial takes a random stretch of the history, flips new coins and runs `global_effect`.
     Nothing was treated, so the trials give the false-positive rate and the estimate's spread, and
-    from those the power. History cannot show the carryover: that is yours to state.
+    from those the power. History cannot show the carryover: that is yours to state. On a long
+    history, several trials share a stretch and the models that were fitted to it.
 
     Args:
         log: The history. It needs no treatment column.
@@ -207,18 +208,18 @@ def plan(
     arguments = {**options, "outcome": outcome, "carryover": carryover, "cluster": None}
     arguments["seed"] = settings.seed
     trial_of = partial(replay, history, position, probability, arguments)
-    items = [(design, trial) for design in designs for trial in range(trials)]
-    done = {}
+    shares = {design: design.duration.size / whole.size for design in designs}
+    items = [(d, run) for d in designs for run in in_runs(history, shares[d], d, trials)]
+    done: dict[Tried, list[Any]] = {design: [None] * trials for design in designs}
     with showing_progress(progress):
-        for item, found in as_finished(trial_of, items, workers, options.get("cluster")):
-            done[item] = found
-            advance("Replays", 1, len(items))
-    refusals = [done[item] for item in items if isinstance(done[item], str)]
-    if len(refusals) == len(items):
+        for (design, run), found in as_finished(trial_of, items, workers, options.get("cluster")):
+            done[design][run.start : run.stop] = found
+            advance("Replays", len(run), len(designs) * trials)
+    refusals = [found for design in designs for found in done[design] if isinstance(found, str)]
+    if len(refusals) == len(designs) * trials:
         raise InputError(f"Every replay was refused. The last: {refusals[-1]}")
     candidates = tuple(
-        _assess(design, [done[design, t] for t in range(trials)], settings.level, effect, power)
-        for design in designs
+        _assess(design, done[design], settings.level, effect, power) for design in designs
     )
     warnings = [*column_warnings(history, history, len(history)), *unfit]
     if refusals:

@@ -1,23 +1,31 @@
-"""One trial of a design on a historical log, in which nothing was treated."""
+"""Trials of a design on a historical log, in which nothing was treated."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from dml4ssi.analysis import Dataset, Request, analyse
+from dml4ssi.analysis.road import Opener
 from dml4ssi.arrays import Ints
 from dml4ssi.design.spans import DAY, Span
 from dml4ssi.design.switchback import Switchback
-from dml4ssi.effects.switchback.effect import global_effect
+from dml4ssi.effects.switchback.effect import ask_global
+from dml4ssi.effects.switchback.estimand import Global
 from dml4ssi.errors import InputError, counted
+from dml4ssi.inference.outcome import Outcome
 from dml4ssi.inference.result import Result
 from dml4ssi.log import Log
 from dml4ssi.log.extent import Intervals
+from dml4ssi.planning.reuse import Learned, Reusing
 from dml4ssi.planning.schedules import as_table, draw_arms
 
 ARM = "planned arm"
+ROWS_FOR_EACH, MOST_SHARING = 3_000, 50  # of the replays that share a stretch
+Replayed = tuple[float, float, float, bool] | str  # estimate, `_reaches`, warned; or the refusal
 
 
 @dataclass(frozen=True)
@@ -41,43 +49,67 @@ def without_pauses(history: Log) -> Log:
     return replace(moved, pauses=Intervals(), warnings=(*history.warnings, warning))
 
 
+def in_runs(history: Log, share: float, tried: Tried, trials: int) -> list[range]:
+    """The trials that replay one stretch, which is this share of the history, and share its models.
+
+    Under alternation, or with jobs that last, the coins have a say in what the models learn.
+    """
+    shared = "flip" not in dict(tried.links) and history.roles.end is None
+    size = int(np.clip(shared * share * len(history) // ROWS_FOR_EACH, 1, MOST_SHARING))
+    return [range(start, min(start + size, trials)) for start in range(0, trials, size)]
+
+
 def replay(
     history: Log,
     position: Ints,
     chance: float,
     arguments: Mapping[str, Any],
-    item: tuple[Tried, int],
-) -> tuple[float, float, float, bool] | str:
-    """The estimate, `_reaches` and whether it warned; or why it was refused."""
-    tried, trial = item
+    item: tuple[Tried, range],
+) -> list[Replayed]:
+    """A run of trials, each with coins of its own."""
+    tried, trials = item
     block, duration, links = tried.block, tried.duration, dict(tried.links)
-    rng = np.random.default_rng([arguments["seed"], trial])
+    streams = [np.random.default_rng([arguments["seed"], trial]) for trial in trials]
     origin = int(position.min()) // block.size * block.size
     slack = max(int(position.max()) + 1 - origin - duration.size, 0) // block.size
-    start = origin + int(rng.integers(slack + 1)) * block.size
+    start = origin + int(streams[0].integers(slack + 1)) * block.size
     inside = (position >= start) & (position < start + duration.size)
     if not inside.any():
-        return "The stretch of history that was drawn has no rows."
+        return ["The stretch of history that was drawn has no rows."] * len(trials)
     log, index = history.take(inside), (position[inside] - start) // block.size
-    arm = draw_arms(rng, (len(log.markets), int(index.max()) + 1), block, chance, links)
-    edges = pl.Series(np.arange(arm.shape[1] + 1) * block.size + start * block.clock)
+    edges = pl.Series(np.arange(index.max() + 2) * block.size + start * block.clock)
     if block.clock:
         edges = edges.cast(pl.Datetime("us", None if log.offset is None else "UTC"))
-    design = Switchback(
-        probability=chance, schedule=as_table(log.markets, edges, arm, chance, links)
-    )
-    log = replace(log, arm=arm[log.market, index], missing={}, identifiers=(), warnings=())
     # An analysis cannot use what the design gives away, so nor may its replay.
-    barred = ("state", "history", "shared_shocks") * ("flip" in links)
+    barred = ("outcome", "carryover") + ("state", "history", "shared_shocks") * ("flip" in links)
     barred += ("shared_shocks",) * (links.get("balance") == "markets")
     allowed = {name: value for name, value in arguments.items() if name not in barred}
     if allowed.get("looks") is not None:
         allowed["planned"] = str(duration) if duration.clock else len(log)
-    try:
-        result = global_effect(log, treatment=ARM, design=design, **allowed)
-    except InputError as error:
-        return str(error)
-    return result.estimate, *_reaches(result), bool(result.warnings)
+    learned: dict[Outcome, Learned] = {}
+
+    def one(rng: np.random.Generator) -> Replayed:
+        arm = draw_arms(rng, (len(log.markets), len(edges) - 1), block, chance, links)
+        schedule = as_table(log.markets, edges, arm, chance, links)
+        design = Switchback(probability=chance, schedule=schedule)
+        drawn = replace(log, arm=arm[log.market, index], missing={}, identifiers=(), warnings=())
+        stated = arguments["outcome"], ARM, design, arguments["carryover"], "dml", allowed
+        try:
+            request, opener = ask_global(drawn, *stated)
+            (result,) = analyse(request, partial(_reusing, opener, learned))
+        except InputError as error:
+            return str(error)
+        return result.estimate, *_reaches(result), bool(result.warnings)
+
+    return [*map(one, streams)]
+
+
+def _reusing(
+    opener: Opener, learned: dict[Outcome, Learned], request: Request, data: Dataset[Log]
+) -> Reusing:
+    effect = opener(request, data)
+    assert isinstance(effect, Global)  # since the carryover is stated
+    return Reusing(effect.request, effect.data, effect, learned)
 
 
 def _reaches(result: Result) -> tuple[float, float]:

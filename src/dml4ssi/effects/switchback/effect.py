@@ -1,11 +1,12 @@
 """`global_effect`: its keywords."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Literal, NotRequired, Unpack, get_args, overload
+from typing import Any, Literal, NotRequired, Unpack, get_args, overload
 
-from dml4ssi.analysis import analyse, gather
+from dml4ssi.analysis import Request, analyse, gather
+from dml4ssi.analysis.road import Opener
 from dml4ssi.analysis.settings import FurtherOptions, Options, Settings
 from dml4ssi.design.spans import Length, parse_span
 from dml4ssi.design.switchback import Design
@@ -18,6 +19,7 @@ from dml4ssi.read.table import Source
 
 _One = Literal["dml", "plug-in", "naive-ht", "naive-dml", "ssac", "switchback-ht", "washout"]
 ESTIMATORS = get_args(_One)
+OWN_OPTIONS = ("state", "covariates", "carryovers", "history", "shared_shocks")
 UNUSED = {"unit": "the coins are the blocks', so users who return change nothing"}
 
 
@@ -89,11 +91,36 @@ def global_effect(
         **options: `time`, `end` (to which a row's window then runs), `market`, `treated`, `level`,
             `outcome_learner`, `variance` and the other shared keywords in docs/reference.md.
     """
-    measure = {"metric": metric, "per": per, "denominator": denominator}
-    settings = Settings.of({**options, **measure}, UNUSED)
+    own: Any = {
+        "state": state,
+        "covariates": covariates,
+        "history": history,
+        "carryovers": carryovers,
+    }
+    own |= {
+        "shared_shocks": shared_shocks,
+        "metric": metric,
+        "per": per,
+        "denominator": denominator,
+    }
+    asked = ask_global(log, outcome, treatment, design, carryover, estimator, {**options, **own})
+    return gather(analyse(*asked), outcome, estimator)
+
+
+def ask_global(
+    log: Source,
+    outcome: Several | None,
+    treatment: str,
+    design: Design | None,
+    carryover: Length | None,
+    estimator: Several,
+    options: Mapping[str, Any],
+) -> tuple[Request, Opener]:
+    """`options` are the SwitchbackOptions."""
+    state, covariates, carryovers, history, others = map(options.get, OWN_OPTIONS)
+    settings = Settings.of({k: v for k, v in options.items() if k not in OWN_OPTIONS}, UNUSED)
     span = None if carryover is None else parse_span("carryover", carryover)
     estimators = settings.estimators(estimator, ESTIMATORS)
     request = switchback_request(log, settings, design, span, outcome, treatment, state, covariates)
-    opener = partial(open_global, design, span, carryovers, history, shared_shocks)
     request = replace(request, estimators=estimators, work=Work(remedy=ON_A_CLUSTER))
-    return gather(analyse(request, opener), outcome, estimator)
+    return request, partial(open_global, design, span, carryovers, history, others)

@@ -37,7 +37,7 @@ SEGMENT_WARNING = (
 def _given_boundaries(
     experiment: Experiment, point: Span, adjusted: Adjustment, rows: Predictions
 ) -> Pair:
-    return adjusted.scores(carryover.reweighted(experiment, point, rows)[0])
+    return adjusted(carryover.reweighted(experiment, point, rows)[0])
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ class Global(Estimand[Balance]):
         for point in self.points:
             if adjusted := adjustment(found, point.size, self.history):
                 again = partial(_given_boundaries, experiment, point, adjusted)
-                scoring[point] = again if self.experiment.coins.random_start else adjusted.scores
+                scoring[point] = again if self.experiment.coins.random_start else adjusted
         if experiment.ends or experiment.coins.alternating:
             return scoring, []
         return scoring, [carryover.anticipation(*early_step(found, lags))]

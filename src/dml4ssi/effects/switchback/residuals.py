@@ -1,7 +1,7 @@
 """The outcome model's residuals as a series in each market, and the columns that explain them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -14,7 +14,7 @@ from dml4ssi.design.spans import DAY, HOUR
 from dml4ssi.learn.folds import Folds
 from dml4ssi.learn.linear import slopes
 from dml4ssi.learn.sample import Predictions, sum_in_pieces
-from dml4ssi.learn.shock import NO_SHOCK, Shock, fit_shock
+from dml4ssi.learn.shock import NO_SHOCK, Shock, fit_shock, without_empty
 from dml4ssi.log import OTHER, TREATED, UNKNOWN, Parts
 from dml4ssi.log.order import changes
 from dml4ssi.log.parts import Grouped, by_group, every_group
@@ -56,6 +56,7 @@ class Residuals:
     state: Sequence[tuple[Floats, Floats]]  # the rows that have it, and their mean beyond the usual
     shared: Sequence[Floats] = ()  # what the other markets show of the moment
     shock: Shock = NO_SHOCK
+    lagged: dict[int, Ints] = field(default_factory=dict)  # the arms that have been asked for
 
     @cached_property
     def time(self) -> Floats:
@@ -81,11 +82,23 @@ class Residuals:
         seen = np.unique(turn[self.slots.block[self.rows > 0]])
         return np.minimum(np.searchsorted(seen, turn) * FOLDS // len(seen), FOLDS - 1)
 
+    @cached_property
+    def recent_state(self) -> list[list[Floats]]:
+        """Each state's level just before each slot, and over about a block before it."""
+
+        def recent(rows: Floats, level: Floats, pace: float) -> Floats:
+            shock = Shock(100 * pace, 50 / (self.block_rows * pace))
+            return shock.foretell(self.step, rows, (rows * level)[:, None])[0][:, 0]
+
+        return [[recent(*state, pace) for pace in (1 / SLOTS, 1)] for state in self.state]
+
     def arms(self, lag: int) -> Ints:
         """The arm so long before each slot."""
-        blocks = self.experiment.blocks
-        found = blocks.find(self.slots.market, self.slots.start - lag)
-        return np.where(found < 0, UNKNOWN, blocks.arm[found])
+        if lag not in self.lagged:
+            blocks = self.experiment.blocks
+            found = blocks.find(self.slots.market, self.slots.start - lag)
+            self.lagged[lag] = np.where(found < 0, UNKNOWN, blocks.arm[found]).astype(np.int8)
+        return self.lagged[lag]
 
     def columns(self, lags: Sequence[int], arm: int | None = None) -> Floats:
         """What explains the residuals, as things were or under one arm. The lags come last.
@@ -96,13 +109,14 @@ class Residuals:
         signs = [SIGNS[own] for own in arms]
         third = [1.0 * (own == OTHER) for own in arms] * (OTHER in self.experiment.blocks.arm)
         fixed = np.ones(len(self.rows)), *self.shared, self.effect * signs[0]
-        return np.column_stack([*fixed, *third, *signs])
+        return np.array([*fixed, *third, *signs]).T
 
     def slopes(self, columns: Floats, rows: Floats, mean: Floats) -> Floats:
         """Generalised least squares: for each slot, the coefficients from the other folds."""
-        white, _ = self.shock.whiten(self.step, rows, np.column_stack([columns, mean]))
+        filled, step, both = without_empty(self.step, rows, columns, mean)
+        white, _ = self.shock.whiten(step, rows[filled], both)
         fold = self.block_fold[self.slots.block]
-        return np.asarray(slopes(white[:, :-1], white[:, -1:], fold, FOLDS)[fold, :, 0])
+        return np.asarray(slopes(white[:, :-1], white[:, -1:], fold[filled], FOLDS)[fold, :, 0])
 
     def elsewhere(self, rows: Floats, mean: Floats) -> Floats:
         """For each slot, the mean over the other folds."""

@@ -8,13 +8,13 @@ the coins. What is left of the weight gets a prediction from outside the whole w
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from dml4ssi.arrays import Floats, Ints, Mask, Pair, positive
-from dml4ssi.design.blocks import Blocks
+from dml4ssi.design.experiment import Experiment
 from dml4ssi.design.exposure import Exposure, exposure
 from dml4ssi.design.slots import SLOTS, Slots
 from dml4ssi.design.spans import HOUR
@@ -34,16 +34,33 @@ LONGEST_TILTED = 2 * HOUR  # in a longer block, the effect itself may change wit
 
 @dataclass(frozen=True)
 class Adjustment:
-    """For each slot: what is taken off its residuals, and what is added to each arm's scores."""
+    """For each slot: what is taken off its residuals, and what each arm's scores get back."""
 
-    blocks: Blocks
+    experiment: Experiment
     slots: Slots
     taken: Floats
-    added: Pair
+    levels: Pair
+    foreseen: tuple[Ints, Ints, Floats] | None = None  # pairs of a slot and a block, and their ĝ
     lasting: Pair | None = None  # a lasting row's usual residual, and its weight at its start
 
-    def scores(self, rows: Predictions) -> Pair:
-        slot = slot_of(self.blocks, self.slots, rows)
+    @cached_property
+    def added(self) -> Pair:
+        if self.foreseen is None:
+            return self.levels
+        slot, block, shock = self.foreseen
+        treated, control = (
+            level - np.bincount(slot, surprise[block] * shock)
+            for level, surprise in zip(self.levels, _surprises(self.experiment), strict=True)
+        )
+        return treated, control
+
+    def redrawn(self, experiment: Experiment) -> "Adjustment":
+        """For other coins on the same blocks, of a log in which the arms did nothing."""
+        return replace(self, experiment=experiment, levels=(self.taken, self.taken))
+
+    def __call__(self, rows: Predictions) -> Pair:
+        """Each arm's scores."""
+        slot = slot_of(self.experiment.blocks, self.slots, rows)
         y, (_, _, own, *ahead) = rows.sample.y - self.taken[slot], rows.sample.window
         added = [values[slot] for values in self.added]
         if self.lasting is not None:
@@ -73,31 +90,31 @@ class _Reach:
         return self.first[self.slot] + place_in_run(np.diff(self.slot, prepend=-1) > 0)
 
     @cached_property
-    def surprise(self) -> Pair:
-        """1{D_b = arm}/p − 1."""
-        experiment = self.found.experiment
-        arm, coins = experiment.blocks.arm[self.block], experiment.coins
-        arms = (TREATED, coins.treated), (CONTROL, coins.control)
-        treated, control = (((arm == own) / p - 1) * (arm != UNKNOWN) for own, p in arms)
-        return treated, control
-
-    def edges(self, first: Ints, last: Ints) -> tuple[Ints, Ints]:
-        """The first and the last slot that the draws of these blocks can reach."""
+    def edges(self) -> tuple[Ints, Ints]:
+        """For each block, the first and the last slot that its draw can reach."""
         draw = self.found.experiment.draw
         opens = np.searchsorted(draw[self.found.slots.block], draw)
-        closes = np.searchsorted(draw[self.first], draw, "right") - 1
-        return opens[first], closes[last]
+        return opens, np.searchsorted(draw[self.first], draw, "right") - 1
 
     def best_mix(self, values: Floats, columns: list[Floats]) -> Floats:
         """For each block, the columns' coefficients that leave the values the least variance."""
         found, experiment = self.found, self.found.experiment
         draw = experiment.draw if experiment.independent else experiment.turn
-        weight = (self.surprise[0] - self.surprise[1]) * (found.rows * self.usable)[self.slot]
+        weight = np.subtract(*_surprises(experiment))[self.block]
+        weight *= (found.rows * self.usable)[self.slot]
         total = partial(np.bincount, draw[self.block], minlength=draw.max() + 1)
         fold = np.zeros(draw.max() + 1, np.int64)
         fold[draw] = found.block_fold
         sums: Floats = np.array([total(weight * column) for column in (*columns, values)], float).T
         return cautious_slopes(sums[:, :-1], sums[:, -1], fold, FOLDS)[found.block_fold]
+
+
+def _surprises(experiment: Experiment) -> Pair:
+    """1{D_b = arm}/p − 1, for each block."""
+    arm, coins = experiment.blocks.arm, experiment.coins
+    arms = (TREATED, coins.treated), (CONTROL, coins.control)
+    treated, control = (((arm == own) / p - 1) * (arm != UNKNOWN) for own, p in arms)
+    return treated, control
 
 
 def lags_within(carryover: int, found: Residuals) -> list[int]:
@@ -115,10 +132,11 @@ def adjustment(found: Residuals, carryover: int, history: bool) -> Adjustment | 
     blocks, columns = experiment.blocks, found.columns(lags)
     # The outcome model knows the effect only roughly, and its error would pass for a shock.
     slopes = found.slopes(columns, found.rows, found.mean)
-    explained = np.sum(columns * slopes, axis=1)
-    treated, control = (np.sum(found.columns(lags, a) * slopes, axis=1) for a in (TREATED, CONTROL))
+    explained = np.einsum("ij,ij->i", columns, slopes)
+    arms = (found.columns(lags, arm) for arm in (TREATED, CONTROL))
+    treated, control = (np.einsum("ij,ij->i", own, slopes) for own in arms)
     if not history:
-        return Adjustment(blocks, slots, explained, (treated, control))
+        return Adjustment(experiment, slots, explained, (treated, control))
 
     seen = exposure(blocks, experiment.coins, slots.market, slots.start, slots.block, carryover)
     first = np.where(seen.first < 0, np.searchsorted(blocks.market, slots.market), seen.first)
@@ -131,12 +149,9 @@ def adjustment(found: Residuals, carryover: int, history: bool) -> Adjustment | 
         mix = reach.best_mix(tilted * unforeseen, [tilted * term for term in terms])
         by_coin = by_coin + np.sum(mix[reach.block] * np.column_stack(terms), axis=1)
     moved, beyond = (1 - tilt) * left + tilt * outside, by_coin - outside[reach.slot]
-    treated, control = (
-        level + moved - tilt * np.bincount(reach.slot, surprise * beyond)
-        for level, surprise in zip((treated, control), reach.surprise, strict=True)
-    )
-    lasting = _lasting(found, seen, explained + moved)
-    return Adjustment(blocks, slots, explained + moved, (treated, control), lasting)
+    taken, levels = explained + moved, (treated + moved, control + moved)
+    foreseen = reach.slot, reach.block, tilt[reach.slot] * beyond
+    return Adjustment(experiment, slots, taken, levels, foreseen, _lasting(found, seen, taken))
 
 
 def _lasting(found: Residuals, seen: Exposure, taken: Floats) -> Pair | None:
@@ -159,9 +174,9 @@ def _foreseen(reach: _Reach, explained: Floats) -> tuple[Floats, Floats, list[Fl
         return np.zeros(len(slot)), np.zeros(len(every)), []
     slower = Shock(found.shock.memory * SLOWER, found.shock.strength / SLOWER)
     own, slow = (_Sides(found, explained, shock) for shock in (found.shock, slower))
-    opens, closes = reach.edges(reach.block, reach.block)
+    opens, closes = (edge[reach.block] for edge in reach.edges)
     before, after = own.terms(slot, opens, closes)
-    opens_all, closes_all = reach.edges(reach.first, found.slots.block)
+    opens_all, closes_all = reach.edges[0][reach.first], reach.edges[1][found.slots.block]
     outside = own.terms(every, opens_all, None if found.experiment.ends else closes_all)
     terms = [before, after, np.sum(slow.terms(slot, opens, closes), axis=0)]
     return before + after, np.sum(outside, axis=0), terms
@@ -169,10 +184,10 @@ def _foreseen(reach: _Reach, explained: Floats) -> tuple[Floats, Floats, list[Fl
 
 def _state_terms(reach: _Reach) -> Iterator[Floats]:
     """By pair, what the state was before the coin. It also moves with the last arm."""
-    found, opens = reach.found, reach.edges(reach.block, reach.block)[0]
+    found, opens = reach.found, reach.edges[0][reach.block]
     fading = np.exp((found.time[opens] - found.time[reach.slot]) / STATE_MEMORY)
-    for rows, level in found.state:
-        latest, lately = (_recent(found, rows, level, pace)[opens] for pace in (1 / SLOTS, 1))
+    for levels in found.recent_state:
+        latest, lately = (level[opens] for level in levels)
         yield from (latest, latest * fading, lately)
     if found.state:
         last_arm = SIGNS[found.arms(1)[opens]]
@@ -219,13 +234,6 @@ class _Sides:
                 known.append(kept * mean[edge, 0] / unknown)
                 precision = precision + 1 / unknown
         return [term / precision for term in known]
-
-
-def _recent(found: Residuals, rows: Floats, level: Floats, pace: float) -> Floats:
-    """A state's level over about `pace` blocks before each slot."""
-    memory = 100 * pace
-    shock = Shock(memory, memory / (2 * found.block_rows * pace**2))
-    return shock.foretell(found.step, rows, (rows * level)[:, None])[0][:, 0]
 
 
 def _tilt(reach: _Reach, unforeseen: Floats, carryover: int) -> Floats:

@@ -1,171 +1,116 @@
 """A smooth additive model: the starting point that the default learner's trees improve on.
 
 Trees need many rows to trace a straight line, and what they leave of a confounder's slope is
-bias. This model starts from a line in each feature and adds the curves and products that its
-residuals call for. Each term has its own ridge penalty, set by empirical Bayes, and stays only if
-it helps on held-out stretches of time.
+bias. This model starts from a line in each feature, and adds the products, curves, levels and
+surfaces that its residuals call for. It is backfitted, so a table costs one pass over the rows
+however many cells it has.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import logit
 
-from dml4ssi.arrays import Floats, Ints
-from dml4ssi.learn.default.terms import Candidates, Term
-from dml4ssi.log import Features
+from dml4ssi.arrays import Floats, Pair
+from dml4ssi.learn.default import terms
+from dml4ssi.learn.default.axes import SLOW_WAVES, Axis, Coded
+from dml4ssi.learn.default.backfit import PIECES, Column, Linear, Residual, Table
+from dml4ssi.learn.default.terms import Columns, Scores, Term
 
-PIECES = 4  # stretches of time, each held out in turn
-SCREENS = 3  # rounds of adding terms
-LEAST_FREEDOM = 0.4  # a term whose penalty leaves it fewer degrees of freedom is dropped
-ROWS_IN_CACHE = 2048
+SCREENS, LAST_SWEEPS = 3, 2  # sweeps that add terms, and those that follow
+MOST_LINES = 100
+MOST_JOINT = 8  # curves from one screen whose slow waves are solved with the lines
+LOOSENING = 10  # times less shrinkage, when undersmoothing
+# For each kind of term: the z-score that lets it be tried, and how many one screen adds.
+TABLES, DOUBTFUL, PRODUCTS = (2.0, 16), (3.5, 3), (3.0, 8)
+ARM_BONUS = 1.0  # on the z-score of a product with the arm, since those are few
 
 
 @dataclass(frozen=True)
 class Additive:
+    """On the log-odds scale for a binary target."""
+
     intercept: float
-    terms: tuple[Term, ...] = ()
-    by: str | None = None
+    tables: Mapping[Term, Floats] = field(default_factory=dict)
+    unlearned: Mapping[Columns, float] = field(default_factory=dict)  # of each wide term's effect
 
-    def predict(self, features: Features, rows: int) -> Floats:
-        """The prediction, on the log-odds scale for a binary target."""
-        total: Floats = self.layers(features, rows)[-1]
-        return total
+    def predict(self, coded: Coded, rows: int) -> Pair:
+        """The whole, and the same without the wide terms."""
+        narrow, wide = np.full(rows, self.intercept, np.float64), np.zeros(rows)
+        for term, table in self.tables.items():
+            total = wide if term.is_wide else narrow
+            total += term.evaluate(coded, table)
+        return narrow + wide, narrow
 
-    def layers(self, features: Features, rows: int) -> Floats:
-        """Running sums, shape (4, rows): the lines; with the curves; the products; the arm."""
-        sums = np.zeros((4, rows))
-        for term in self.terms:
-            sums[self.layer(term)] += term.evaluate(features)[0]
-        sums[0] += self.intercept
-        for k in range(1, 4):
-            sums[k] += sums[k - 1]
-        return sums
-
-    def without_surfaces(self) -> "Additive":
-        return replace(self, terms=tuple(term for term in self.terms if term.across is None))
-
-    def layer(self, term: Term) -> int:
-        if self.by is not None and self.by in (term.name, term.times and term.times.name):
-            return 3
-        return 2 if term.times or term.across else int(term.line is None)
+    def only(self, kept: Callable[[Term], bool]) -> "Additive":
+        return replace(self, tables={t: table for t, table in self.tables.items() if kept(t)})
 
 
 def fit_additive(
-    features: Features,
-    y: Floats,
-    *,
-    binary: bool,
-    by: str | None,
-    weight: Floats | None = None,
-    offset: Floats | None = None,
-    most_waves: int = 48,
+    coded: Coded, y: Floats, *, binary: bool, by: str | None, undersmooth: bool, jumps: bool
 ) -> Additive:
-    """Fit to rows in time order. `by` names the column whose effect may vary with the others.
-
-    The model is what is added to `offset`, on the log-odds scale for a binary target.
-    """
-    offset = np.zeros(len(y)) if offset is None else offset
-    y = y if binary else y - offset
-    weight = np.ones(len(y)) if weight is None else weight / weight.mean()
-    mean = float(np.average(y, weights=weight))
+    """Fit to rows in time order. `by` names the column whose effect may vary with the others."""
+    rows, mean = len(y), float(y.mean())
     start = float(logit(np.clip(mean, 1e-6, 1 - 1e-6))) if binary else mean
-    if len(y) < 3 * PIECES or not np.ptp(y):
+    if rows < 3 * PIECES or not np.ptp(y) or not coded.features.columns:
         return Additive(start)
     scale = 1.0 if binary else float(y.std())
-    candidates = Candidates(features, y, by, most_waves)
-    terms: list[Term] = []
-    new, bases = candidates.lines, [np.ones((1, len(y)))]
-    margin = np.zeros(len(y))
-    for step in range(SCREENS + 1 + binary):
-        terms += new
-        bases += [term.evaluate(features) for term in new]
-        group = np.repeat(np.arange(len(bases)), [len(basis) for basis in bases])
-        if binary:  # one step of iteratively reweighted least squares
-            chance = np.clip(expit(start + offset + margin), 1e-3, 1 - 1e-3)
-            spread = chance * (1 - chance)
-            target, precision = margin + (y - chance) / spread, weight * spread
-        else:
-            target, precision = (y - mean) / scale, weight
-        grams = _grams([*bases, target[None]], np.sqrt(precision))
-        live, penalty = _tune(grams.sum(axis=0), group, None if binary else len(y))
-        beta, margin = _ridge(grams.sum(axis=0), live, penalty[group]), np.zeros(len(y))
-        for g in np.unique(group[live]):
-            margin += beta[group == g] @ bases[g]
-        residual = weight * (y - expit(start + offset + margin) if binary else target - margin)
-        new = candidates.promising(residual) if step < SCREENS else []
-        if not new and step >= 2 * binary:
-            break
-    index = np.append(live, -1)
-    live = live[_validate(grams[:, index[:, None], index], group[live], penalty)]
-    beta = scale * _ridge(grams.sum(axis=0), live, penalty[group])
-    fitted = (
-        replace(terms[g - 1], table=terms[g - 1].table @ beta[group == g, None])
-        for g in np.unique(group[live])[1:]
-    )
-    return Additive(start + float(beta[0]), tuple(fitted), by)
+    left = Residual(y, start, True) if binary else Residual((y - mean) / scale, 0.0, False)
+    lines = sorted(coded.lines, key=lambda line: (line.name != by, -abs(coded[line] @ left.pull)))
+    arm = tuple(line for line in lines[:1] if line.name == by)
+    linear, singles = Linear(rows), [*terms.single_tables(coded, by)]
+    linear.add([(Term((line,)), np.ones(1)) for line in lines[:MOST_LINES]], coded)
+    tables: list[Table] = []
+    tried: set[Term] = set()
+
+    def best(scores: Scores, least: float, most: int) -> list[Term]:
+        found = [term for term, z in scores.items() if z > least and term not in tried]
+        found = sorted(found, key=lambda term: -scores[term])[:most]
+        tried.update(found)
+        return found
+
+    def grow(new: list[Term]) -> None:
+        # Curves in related columns would take many sweeps to share out what they have in common.
+        if curves := [term for term in new if term.is_curve][:MOST_JOINT]:
+            linear.add([(t, w) for t in curves for w in t.axes[0].waves.T[:SLOW_WAVES]], coded)
+            linear.update(left)
+        for term in new:
+            tables.append(Table(term, coded, rows, LOOSENING if undersmooth else 1))
+            tables[-1].update(left)
+
+    for sweep in range(SCREENS + LAST_SWEEPS):
+        linear.update(left, prune=sweep == SCREENS)
+        for table in tables:
+            table.update(left)
+        left.renew()
+        if sweep >= SCREENS:
+            continue
+        waiting = [term for term in singles if term not in tried]
+        grow(best(terms.table_scores(waiting, coded, left.pull), *TABLES))
+        if sweep:  # before that, these would pass by standing in for curves and products
+            order = [t.term.columns[0] for t in sorted(tables, key=lambda table: -table.gain)]
+            order += [line.name for line in lines]
+            grow(best(terms.doubtful_scores(order, by, coded, left.pull), *DOUBTFUL))
+        if sweep == 1 and arm:
+            plain = dict.fromkeys([*singles, *(t.term for t in tables if t.term.is_wide)])
+            by_arm = [replace(term, lines=arm) for term in plain]
+            grow(best(terms.table_scores(by_arm, coded, left.pull), *TABLES))
+        scores = terms.product_scores(lines, coded, left.pull)
+        scores = {term: z + ARM_BONUS * (term.lines[:1] == arm) for term, z in scores.items()}
+        columns: list[Column] = [(term, np.ones(1)) for term in best(scores, *PRODUCTS)]
+        linear.add([*columns, *_steps(tables if jumps else [], coded, left.pull)], coded)
+        left.renew()
+    tables = [table for table in tables if table.gain > 0]
+    fitted = {table.term: scale * table.values for table in tables}
+    for (term, values), beta in zip(linear.columns[1:], linear.beta[1:], strict=True):
+        fitted[term] = fitted.get(term, 0) + scale * beta * values
+    wide = (table for table in tables if table.term.is_wide and not table.term.lines)
+    unlearned = {table.term.columns: table.unlearned() for table in wide}
+    return Additive(start + scale * float(linear.beta[0]), fitted, unlearned)
 
 
-def _grams(blocks: list[Floats], root: Floats) -> Floats:
-    """Weighted cross-products of the blocks' rows in each piece of time: shape (PIECES, p, p)."""
-    width, ends = sum(map(len, blocks)), np.arange(PIECES + 1) * len(root) // PIECES
-    grams = np.zeros((PIECES, width, width))
-    for piece in range(PIECES):
-        for start in range(ends[piece], ends[piece + 1], ROWS_IN_CACHE):
-            rows = slice(start, min(start + ROWS_IN_CACHE, ends[piece + 1]))
-            design = np.concatenate([block[:, rows] for block in blocks])
-            design *= root[rows]
-            grams[piece] += design @ design.T
-    return grams
-
-
-def _ridge(gram: Floats, live: Ints, penalty: Floats) -> Floats:
-    """Coefficients, zero outside `live`, from the cross-products of [design, target]."""
-    beta = np.zeros(len(penalty))
-    beta[live] = np.linalg.solve(gram[live[:, None], live] + np.diag(penalty[live]), gram[live, -1])
-    return beta
-
-
-def _tune(gram: Floats, group: Ints, rows: int | None) -> tuple[Ints, Floats]:
-    """MacKay's updates of each term's penalty. `rows` is None when the noise variance is 1."""
-    live, size = np.arange(len(group)), group[-1] + 1
-    penalty = np.append(1e-9, np.ones(size - 1))
-    for step in range(6):
-        inner, cross, owner = gram[live[:, None], live], gram[live, -1], group[live]
-        inverse = np.linalg.inv(inner + np.diag(penalty[owner]))
-        beta = inverse @ cross
-        freedom = np.bincount(owner, 1 - penalty[owner] * inverse.diagonal(), size)
-        noise = 1.0
-        if rows:
-            residual = gram[-1, -1] - 2 * beta @ cross + beta @ inner @ beta
-            noise = max(residual / max(rows - freedom.sum(), 1), 1e-8)
-        power = np.maximum(np.bincount(owner, beta**2, size), 1e-30)
-        penalty = np.append(penalty[0], np.clip(noise * freedom / power, 1e-6, 1e12)[1:])
-        if step:
-            # Near copies of a feature share one degree of freedom, so look at their size too.
-            signal = np.bincount(owner, beta**2 * inner.diagonal(), size) / noise
-            live = live[(np.maximum(freedom, signal)[owner] > LEAST_FREEDOM) | (owner == 0)]
-    return live, penalty
-
-
-def _validate(grams: Floats, group: Ints, penalty: Floats) -> Ints:
-    """The columns left after dropping, weakest first, each term that hurts on held-out pieces.
-
-    Empirical Bayes takes rows as independent, so it mistakes a slow shock for signal.
-    """
-    training = grams.sum(axis=0) - grams
-    inverse = np.linalg.inv(training[:, :-1, :-1] + np.diag(penalty[group]))
-    beta = inverse @ training[:, :-1, -1:]
-
-    def loss(b: Floats) -> float:
-        return float(np.sum(b * (grams[:, :-1, :-1] @ b - 2 * grams[:, :-1, -1:])))
-
-    best, live = loss(beta), np.ones(len(group), bool)
-    for term in sorted(np.unique(group)[1:], key=lambda g: -penalty[g]):
-        own = np.flatnonzero(group == term)
-        pull = np.linalg.solve(inverse[:, own[:, None], own], inverse[:, own]).transpose(0, 2, 1)
-        without = beta - pull @ beta[:, own]
-        if (trial := loss(without)) < best:
-            best, beta, live[own] = trial, without, False
-            inverse = inverse - pull @ inverse[:, own]
-    return np.flatnonzero(live)
+def _steps(tables: list[Table], coded: Coded, residual: Floats) -> Iterator[Column]:
+    for (name,) in (table.term.columns for table in tables if table.term.is_curve):
+        if (edge := terms.jump(coded.features.columns[name], residual)) is not None:
+            yield Term(axes=(Axis(name, 3, np.array([edge])),)), np.array([-0.5, 0.5, 0])

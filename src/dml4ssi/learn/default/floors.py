@@ -32,8 +32,11 @@ class Floors:
         return moved
 
 
-def fit_floors(margin: Floats, y: Floats) -> Floors | None:
-    """The most likely floors, or None if they fit no better than the plain curve."""
+def fit_floors(margin: Floats, y: Floats, stretch: bool) -> Floors | None:
+    """The most likely floors, or None if they fit no better than the plain curve.
+
+    Only with `stretch` may the curve between them be steeper than it was.
+    """
     step = len(y) // MOST_ROWS + 1
     margin, y = margin[::step], y[::step]
     if np.abs(margin - margin.mean()).max() < STEEP:
@@ -48,7 +51,7 @@ def fit_floors(margin: Floats, y: Floats) -> Floors | None:
         return -float(np.mean(np.log(np.where(y == 1, chance, 1 - chance)))), np.array(gradient)
 
     share = y.mean()
-    bounds = [(0, share * 0.8), (0, (1 - share) * 0.8), (0.5, 2), (-2, 2)]
+    bounds = [(0, share * 0.8), (0, (1 - share) * 0.8), (0.5, 2 if stretch else 1), (-2, 2)]
     best = minimize(loss, [share / 10, (1 - share) / 10, 1, 0], jac=True, bounds=bounds, tol=1e-6)
     gain = len(y) * (loss(np.array([0.0, 0, 1, 0]))[0] - best.fun)
     return Floors(*map(float, best.x)) if gain > 1 else None

@@ -1,0 +1,28 @@
+"""Fitting and scoring folds side by side. Each keeps to one thread, so its sums never change."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from joblib import cpu_count
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+FEWEST_ROWS = 4_000  # in a shorter log the threads would mostly wait for the interpreter
+MOST_THREADS = 8  # each holds its own fold's rows
+
+
+def side_by_side(work: Callable[[T], U], items: Sequence[T], rows: int) -> Iterator[U]:
+    """The results in order, on as many threads as the cores and OMP_NUM_THREADS allow."""
+    asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0]
+    threads = min(len(items), MOST_THREADS, int(asked) if asked.isdecimal() else MOST_THREADS)
+    if rows < FEWEST_ROWS or threads < 2 or (threads := min(threads, cpu_count())) < 2:
+        yield from map(work, items)
+        return
+    pool = ThreadPoolExecutor(threads)
+    try:
+        yield from pool.map(work, items)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

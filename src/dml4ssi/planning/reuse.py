@@ -1,0 +1,72 @@
+"""Replays of one stretch of history that share what the first of them learned.
+
+Nothing was treated, so what the outcome model and the model of the shocks say of a row holds under
+any coins. A later replay keeps those predictions, and works out its own weights, interval and
+checks. It has no carryover curve, which with no effect could only alarm by chance.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dml4ssi.analysis import Estimand, Score, Specification, Sums
+from dml4ssi.analysis.timeline import Timeline
+from dml4ssi.effects.switchback.estimand import Balance, Global
+from dml4ssi.effects.switchback.shocks import Adjustment
+from dml4ssi.inference.outcome import Outcome
+from dml4ssi.inference.result import Check, Result
+from dml4ssi.inference.variance import Variance
+from dml4ssi.learn.nuisances import Nuisances
+from dml4ssi.learn.sample import Predictions, Sample
+from dml4ssi.log import TREATED, Parts, only
+
+
+@dataclass(frozen=True)
+class Learned(Nuisances):
+    """The first replay's prediction for each row, under both arms."""
+
+    rows: Predictions
+    score: Score[Balance]
+
+    def predict(self, sample: Sample) -> Predictions:
+        return replace(self.rows, sample=sample)
+
+
+@dataclass(frozen=True)
+class Reusing(Estimand[Balance]):
+    """The global effect, which fills `learned` for an outcome or else draws on it."""
+
+    effect: Global
+    learned: dict[Outcome, Learned]
+
+    def samples(self, outcome: Outcome) -> Parts[Sample]:
+        return self.effect.samples(outcome)
+
+    def dependence(self, outcome: Outcome, timeline: Timeline) -> tuple[Variance, int, int]:
+        return self.effect.dependence(outcome, timeline)
+
+    def pose(self, spec: Specification) -> Specification:
+        return replace(self.effect.pose(spec), fitted=self.learned.get(spec.outcome))
+
+    def score(self, spec: Specification) -> Score[Balance]:
+        experiment = self.effect.experiment
+        if isinstance(spec.fitted, Learned):
+            score = spec.fitted.score
+            arms = (
+                score.arms.redrawn(experiment) if isinstance(score.arms, Adjustment) else score.arms
+            )
+            return replace(score, arms=arms, variants=lambda *_: (), checks=())
+        score, rows = self.effect.score(spec), only(spec.predictions)
+        f = np.where(experiment.blocks.arm[rows.sample.window[2]] == TREATED, *rows.f)
+        models: dict[str, Any] = vars(spec.nuisances)
+        kept = replace(rows, f=(f, f), fitted=f)
+        self.learned[spec.outcome] = Learned(**models, rows=kept, score=score)
+        return score
+
+    def checks(self, spec: Specification, sums: Sums[Balance]) -> Iterable[Check]:
+        return self.effect.checks(spec, sums)
+
+    def conclude(self, spec: Specification, sums: Sums[Balance], result: Result) -> Result:
+        return self.effect.conclude(spec, sums, result)
