@@ -17,6 +17,7 @@ coverage: .venv/dev
 	$(BIN)/python -m evidence.coverage
 
 benchmark: .venv/dev
+	$(BIN)/python -m pip install -q -e ".[benchmark]"
 	$(BIN)/python -m evidence.benchmark
 
 paper: .venv/dev

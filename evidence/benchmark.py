@@ -1,9 +1,9 @@
 """Time, memory and accuracy beside the peers: `python -m evidence.benchmark [SECTION ...]`.
 
-Each measurement runs in a fresh process, after its imports. Sections: doubleml, cupac, scaling,
-guard, startup, cluster. The tables go to docs/performance.md.
+Each measurement runs in a fresh process, after its imports. The tables go to docs/performance.md.
 """
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -17,10 +17,12 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import psutil
+from scipy import stats
 
 import dml4ssi as ssi
+from dml4ssi.learn.default.libraries import thread_pools
 from dml4ssi.log.hashing import scramble
-from evidence import peers, worlds
+from evidence import designs, peers, real, worlds
 from evidence.tables import markdown, publish, run_sections
 
 PAGE = "performance.md"
@@ -60,6 +62,45 @@ def measure(prepare, *arguments, repeats=1):
         with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
             runs.append(pool.submit(_measure, prepare, *arguments).result())
     return sorted(runs, key=lambda run: run[1])[repeats // 2]
+
+
+def _on_table(who, entry, cores, warm_up=False):
+    """A standard error from the scores' spread, which is how DoubleML's is taken."""
+    os.environ["OMP_NUM_THREADS"] = str(cores)
+    table = real.with_coin(*real.TUNED[3]).head(500) if warm_up else real.with_coin(*entry)
+    covariates = [name for name in table if name.startswith("x_")]
+
+    def work():
+        with thread_pools().limit(limits=cores):
+            if who == "DoubleML":
+                scores = peers.doubleml_scores(table, cores)
+            else:
+                scores = ssi.direct_effect(table, **worlds.YD, covariates=covariates).scores
+        return table.shape, np.std(scores) / len(scores) ** 0.5
+
+    return work
+
+
+def tables():
+    rows, ratios = [], []
+    for entry in (*real.TUNED, *real.UNSEEN):
+        runs = [
+            measure(_on_table, who, entry, n) for n in (1, 2) for who in ("DoubleML", "dml4ssi")
+        ]
+        ((shape, theirs), (_, ours), *_), seconds, _ = zip(*runs, strict=True)
+        ratios.append([seconds[0] / seconds[1], seconds[2] / seconds[3], ours / theirs])
+        name = f"{entry[0]} {entry[1]}" + " †" * (entry in real.UNSEEN)
+        times = (f"{seconds[k + 1]:.2f} / {seconds[k]:.2f}" for k in (0, 2))
+        rows.append([name, f"{shape[0]:,} × {shape[1]}", *times, *_ratios(ratios[-1])])
+    for name, some in (("all", ratios), ("†", ratios[len(real.TUNED) :])):
+        rows.append([f"**geometric mean, {name}**", "", "", "", *_ratios(stats.gmean(some))])
+    header = ["table", "rows × columns", "seconds on one core: ours / DoubleML", "on two"]
+    header += ["times faster on one", "on two", "standard error ÷ DoubleML's"]
+    publish(PAGE, "tables", markdown(header, rows))
+
+
+def _ratios(values):
+    return f"{values[0]:.1f}", f"{values[1]:.1f}", f"{values[2]:.2f}"
 
 
 def _direct(who, n, warm_up=False):
@@ -141,6 +182,49 @@ def scaling():
     publish(PAGE, "scaling", markdown(header, rows))
 
 
+def growth():
+    """Ten times the rows, where an analysis follows users, jobs or a distribution."""
+    visits, fleet = ssi.world("visits"), ssi.world("fleet")
+    by_end = {"state": None, "end": "dropped_off"}
+    cases = {
+        "`direct_effect` with `unit`": ("direct_effect", visits, {}),
+        "`direct_effect`, a median": (
+            "direct_effect",
+            visits,
+            {"metric": "quantile", "quantile": 0.5},
+        ),
+        "`global_effect` with `end`": ("global_effect", designs.sessions(), {}),
+        "`long_run_effect`": ("long_run_effect", fleet, {}),
+        "`long_run_effect` with `end`": ("long_run_effect", fleet, by_end),
+    }
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "log.parquet"
+        for name, (effect, world, options) in cases.items():
+            found = []
+            for n in (200_000, 2_000_000):
+                world.simulate(n).write_parquet(path)
+                found.append(measure(_from_file, effect, path, {**world.arguments, **options})[1:])
+            (seconds, memory), (more_seconds, more_memory) = found
+            times = f"{seconds:.1f}", f"{more_seconds:.1f}", f"{more_seconds / seconds:.1f}"
+            sizes = f"{memory:.0f}", f"{more_memory:.0f}", f"{more_memory / memory:.1f}"
+            rows.append([name, *times, *sizes])
+    header = ["analysis", "seconds for 200,000 rows", "for 2,000,000", "ratio"]
+    publish(PAGE, "growth", markdown([*header, "extra MB", "for 2,000,000", "ratio"], rows))
+
+
+def planning():
+    """With its defaults: six designs, each replayed 200 times."""
+    columns = {"outcome": "delay", "time": "at", "market": "origin", "state": "recent_delay"}
+    columns |= {"covariates": ["carrier", "distance"], "carryover": "20m", "progress": False}
+    log, process = worlds.departures(), psutil.Process()
+    found, seconds, _ = watched(partial(ssi.plan, log, **columns), [process])
+    print(found)
+    rates = [100 * candidate.false_positive_rate for candidate in found.candidates]
+    row = [f"{log.height:,}", f"{seconds:.0f}", f"{min(rates):.1f} to {max(rates):.1f}"]
+    publish(PAGE, "planning", markdown(["rows", "seconds", "false positives, %"], [row]))
+
+
 def _expected_and_used(effect, path, arguments):
     """From a cold start, since the libraries that load on first use count too."""
     from dml4ssi.read import limits
@@ -203,6 +287,11 @@ def cluster(files=30):
             {"t": t, "user": user, "d": d, "y": d + level + rng.normal(size=len(t))}
         )
 
+    rental = ssi.world("rental")
+
+    def market(i):
+        return rental.simulate(10**6, i).with_columns(t=pl.int_range(10**6) + i * 10**6)
+
     by_user = {"outcome": "y", "treatment": "d", "time": "t", "unit": "user", "propensity": 0.5}
     direct = {**PAPER.arguments, "time": "t"}
     cases = [
@@ -216,6 +305,13 @@ def cluster(files=30):
         ),
         ("`direct_effect`, 10 million users with `unit`", ssi.direct_effect, visits, by_user, 1),
         ("`global_effect`, a file for each day", ssi.global_effect, orders, ORDERS.arguments, -1),
+        (
+            "`long_run_effect`, a file for each period",
+            ssi.long_run_effect,
+            market,
+            {**rental.arguments, "time": "t"},
+            round(rental.truth, 4),
+        ),
     ]
     options = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "2GB"}
     rows = []
@@ -238,4 +334,4 @@ def cluster(files=30):
 
 
 if __name__ == "__main__":
-    run_sections(doubleml, cupac, scaling, guard, startup, cluster)
+    run_sections(tables, doubleml, cupac, scaling, growth, planning, guard, startup, cluster)

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 import dml4ssi as ssi
-from dml4ssi.effects.long_run.estimand import long_run_score
+from dml4ssi.effects.long_run.solution import long_run_score
 from dml4ssi.simulate import chains
 from evidence import rides, worlds
 from evidence.tables import (

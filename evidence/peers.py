@@ -10,18 +10,20 @@ SAME = ["km", "hour", "weekday", "city_code"]
 EARLIER = ["earlier_minutes", "earlier_busy", "earlier_arm"]
 
 
-def lightgbm_learners():
+def lightgbm_learners(cores=None):
     return {
-        "outcome_learner": LGBMRegressor(verbose=-1),
-        "propensity_learner": LGBMClassifier(verbose=-1),
+        "outcome_learner": LGBMRegressor(verbose=-1, n_jobs=cores),
+        "propensity_learner": LGBMClassifier(verbose=-1, n_jobs=cores),
     }
 
 
-def doubleml_scores(frame):
-    """DoubleMLIRM with default LightGBM learners and its default five folds."""
+def doubleml_scores(frame, cores=None):
+    """DoubleMLIRM with default LightGBM learners and its default five folds. It needs numbers."""
     from doubleml import DoubleMLData, DoubleMLIRM
 
-    model = DoubleMLIRM(DoubleMLData(frame, "y", "d"), *lightgbm_learners().values())
+    codes = {name: frame[name].cat.codes for name in frame.select_dtypes("category")}
+    data = DoubleMLData(frame.assign(**codes), "y", "d", force_all_x_finite="allow-nan")
+    model = DoubleMLIRM(data, *lightgbm_learners(cores).values())
     return model.fit().psi_elements["psi_b"].ravel()
 
 

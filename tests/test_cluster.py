@@ -14,6 +14,7 @@ from sklearn.linear_model import LinearRegression
 
 import dml4ssi as ssi
 from dml4ssi.cluster.client import run_tasks
+from dml4ssi.effects.long_run import pieces
 from evidence import designs
 
 pytestmark = pytest.mark.xdist_group("cluster")
@@ -187,3 +188,29 @@ def test_an_unreachable_scheduler_is_a_clear_error(tmp_path, monkeypatch):
         address = f"tcp://127.0.0.1:{unused.getsockname()[1]}"
         with pytest.raises(ssi.InputError, match="Cannot reach a Dask scheduler"):
             ssi.direct_effect(tmp_path, outcome="y", treatment="d", cluster=address)
+
+
+@pytest.mark.parametrize("sizes", [[1_300_000], [30, 600_000], [9_000] * 200, [400_000] * 3])
+def test_a_piece_holds_whole_markets_or_long_stretches(sizes):
+    starts, cuts = pieces.lay_end_to_end(np.array(sizes))
+    edges = np.array([0, *cuts, sum(sizes)])
+    held = np.diff(np.clip(edges[:, None] - starts, 0, sizes), axis=0)
+    assert np.array_equal(held.sum(axis=0), sizes)
+    assert held.sum(axis=1).max() <= 1.4 * pieces.PIECE_ROWS
+    assert np.all((held == 0) | (held == sizes) | (held > 0.1 * pieces.PIECE_ROWS))
+
+
+@pytest.mark.parametrize("markets", [1, 4])
+def test_a_long_run_log_in_several_pieces(client, tmp_path, monkeypatch, markets):
+    """Four markets go to the pieces whole, so each is solved just as it is in memory."""
+    monkeypatch.setattr(pieces, "PIECE_ROWS", 10_000)
+    world = ssi.world("fleet")
+    logs = [world.simulate(20_000 // markets, k).with_columns(city=k) for k in range(markets)]
+    log, options = pl.concat(logs).sort("at"), {**world.arguments, "market": "city"}
+    remote = ssi.long_run_effect(write(log, tmp_path, 3), **options, cluster=client)
+    local = ssi.long_run_effect(log, **options)
+    assert any("pieces alone" in note for note in remote.notes)
+    assert remote.n + sum(remote.left_out.values()) == log.height
+    assert remote.estimate == pytest.approx(local.estimate, abs=0.5 * local.std_error)
+    assert remote.std_error == pytest.approx(local.std_error, rel=0.2)
+    assert "long_pieces" in {check.name for check in remote.checks if check.passed}

@@ -37,7 +37,7 @@ KEYWORDS = {
 }
 REFUSED = {
     "global": {"unit"},
-    "long-run": {"auxiliary", "cluster", "weights"},
+    "long-run": {"auxiliary", "weights"},
     "custom": {"treated", "control", "segment", "outcome_learner", "cluster", "metric", "cap"},
 }
 

@@ -8,7 +8,7 @@ from helpers import failed, near
 import dml4ssi as ssi
 from dml4ssi.effects.long_run import bellman
 from dml4ssi.effects.long_run.basis import Inputs, make_basis
-from dml4ssi.effects.long_run.estimand import long_run_score
+from dml4ssi.effects.long_run.solution import long_run_score
 from dml4ssi.simulate import chains
 from evidence import rides
 from evidence.worlds import true_nuisances
@@ -266,7 +266,7 @@ def test_checks_fire_when_an_assumption_breaks():
         (100, {}, {}, "too few of one arm"),
         (1000, {"available": 3}, {}, "never changes"),
         (1000, {"available": pl.col("available").shift()}, {}, "missing in 1 rows, first in row 1"),
-        (1000, {}, {"cluster": "local"}, "does not apply"),
+        (1000, {}, {"weights": "y"}, "does not apply"),
         (1000, {}, {"design": ssi.Switchback(10)}, "Give it or propensity"),
         (1000, {}, {"design": ssi.Switchback(10), "propensity": None}, "contradicts the design"),
         (1000, {"rain": pl.col("keen").shift()}, {"exogenous": "rain"}, "'rain' is missing in 1"),

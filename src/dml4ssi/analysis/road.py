@@ -163,7 +163,6 @@ def outcome_results(estimand: Estimand[S], name: str) -> Iterator[Result]:
         result = conclude(spec.noting([*notes, *effect.notes]), sums, checks, effect.observed)
         series = effect.contrasts.whole.effect(spec.variance.counts)
         how = spec.variance, spec.level, effect.slope, effect.step
-        result = replace(result, series={**result.series, **score.series})
         result = replace(result, sensitivity=sensitivity(series, sums.scales, *how))
         result = estimand.conclude(spec, sums, result)
         yield widened(result, effect.step) if effect.step else result

@@ -1,8 +1,8 @@
 """One pass over the scored rows, which leaves only small sums along time."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, Generic, TypeVar
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
 
 from dml4ssi.analysis.confounding import plain_residuals, scale_scores
 from dml4ssi.arrays import Floats, Pair
@@ -34,17 +34,16 @@ class Score(Generic[S]):
     variants: Callable[[Predictions, Pair], Iterable[tuple[str, Arms]]] = lambda *_: ()
     segments: Callable[[Predictions, Pair], Iterable[Arms]] = own_rows
     residuals: Callable[[Predictions], Pair] = plain_residuals  # that the inverse chances weight
-    ratios: Pair | None = None  # which weight those further
+    ratios: Callable[[Predictions], Pair | None] = lambda _: None  # which weight those further
     in_pieces: bool = False  # saves memory, where the functions need no neighbouring rows
     checks: Sequence[Check] = ()  # of whatever more was learned for the score
     notes: Sequence[str] = ()
-    series: Mapping[str, Any] = field(default_factory=dict)  # for plots of its own
 
     def weights(self, rows: Predictions) -> Pair:
         """Of the residuals, in each arm."""
-        if self.ratios is None:
+        if (ratios := self.ratios(rows)) is None:
             return rows.weights()
-        return self.ratios[0] * rows.weight(0), self.ratios[1] * rows.weight(1)
+        return ratios[0] * rows.weight(0), ratios[1] * rows.weight(1)
 
 
 @dataclass(frozen=True)
@@ -78,7 +77,7 @@ def sum_scores(predictions: Parts[Predictions], score: Score[S], *, by_row: bool
             for found in (zip(units.segments, within, strict=True), score.variants(rows, scores))
         )
         learned = rows.sample.chance is None
-        scales = scale_scores(rows, score.residuals(rows), score.ratios) if learned else []
+        scales = scale_scores(rows, score.residuals(rows), score.ratios(rows)) if learned else []
         return Sums(
             Contrasts(whole if by_row else binned, segments, variants, binned, [whole] * in_memory),
             ScoreSums.of(plain.totals[0] - plain.totals[1]),

@@ -16,6 +16,7 @@ SUSPECT, SUSPECT_ALARM = 0.05, 0.02
 SLIGHT = 0.5  # standard errors of bias, at which a 95% interval still covers 92%
 EDGE, MOST_EDGE_ROWS = 0.01, 1000  # the log's most extreme states, as a share and in rows
 MOST_RETURNS = 0.15  # of rows; in a simulated fleet, 40% cost about a standard error
+MOST_PIECE_BIAS = 0.5
 MOST_EDGE_SHARE = 0.1  # of a launch's time
 MOST_WEIGHT_SPREAD = 8.0  # the mean of ω²: the log has to be worth an eighth of its rows
 
@@ -98,6 +99,21 @@ def state_sufficient(pools: Sequence[History], rows: int, std_error: float) -> C
     )
     passed = not carried and outcome >= ALARM
     return Check("state_sufficient", passed, finding, remedy, float(min(p.min(), outcome)))
+
+
+def long_pieces(ratio: float) -> Check:
+    """`ratio` is √(memory × the log's rows) over a piece's rows.
+
+    A piece's own fit has a bias of the order of its memory over its rows. All pieces share it,
+    while their noise averages out.
+    """
+    passed = ratio <= MOST_PIECE_BIAS
+    finding = (
+        f"The pieces that the workers solve are {'long enough' if passed else 'too short'} for the "
+        "state's memory, given the log's precision."
+    )
+    remedy = "The estimate may be biased. Analyse a shorter log, or leave cluster out."
+    return Check("long_pieces", passed, finding, remedy, ratio)
 
 
 def returning_units(soon: float) -> Check:

@@ -40,8 +40,8 @@ class Remote:
     def leading(self, count: int) -> "Remote":
         return replace(self, sources=self.sources[:count])
 
-    def regroup(self, deal: Callable[[Any, int], Sequence[U]]) -> "Remote":
-        hands = min(len(self.sources), MOST_HANDS)
+    def regroup(self, deal: Callable[[Any, int], Sequence[U]], hands: int = 0) -> "Remote":
+        hands = hands or min(len(self.sources), MOST_HANDS)
         work = partial(_work, self.derive(deal, [hands] * len(self.sources)).steps)
         dealt = submit(self.client, work, list(enumerate(self.sources)))
         gathered = [[self.client.submit(getitem, one, i) for one in dealt] for i in range(hands)]

@@ -57,7 +57,7 @@ EFFECTS = {
         "This is the effect of treating everyone against treating no one, worked out through the "
         "shared state. It assumes that units affect each other only through the logged state.",
         "The effect of treating everyone, through the state, from an A/B test or a switchback.",
-        f"{UNIT_FLAGS} {DESIGN_FLAGS} alternating flip exogenous segment horizon",
+        f"{UNIT_FLAGS} {DESIGN_FLAGS} alternating flip exogenous segment horizon cluster",
     ),
     "custom": Effect(
         "score_effect",

@@ -142,7 +142,7 @@ class Direct(Estimand[AssignmentSums]):
     def more_arms(self) -> bool:
         return count_arms(self.data.parts, self.data.head, ordered=self.ordered)
 
-    def samples(self, outcome: Outcome) -> Parts[Sample]:
+    def require_outcome(self, outcome: Outcome) -> None:
         if outcome.name == COUNT and not self.counts_rows:
             raise InputError(
                 'metric="count" has no meaning here: every arrival is logged, whatever its arm. To '
@@ -150,6 +150,9 @@ class Direct(Estimand[AssignmentSums]):
                 "the treatment changes who returns, give direct_effect a unit and a propensity, "
                 "or use global_effect on a switchback."
             )
+
+    def samples(self, outcome: Outcome) -> Parts[Sample]:
+        self.require_outcome(outcome)
         step = partial(unit_sample, outcome, self.data.rows, self.propensity, self.more_arms)
         return self.data.parts.derive(step)
 
@@ -167,15 +170,20 @@ class Direct(Estimand[AssignmentSums]):
         return Score(AssignmentSums.of)
 
     def checks(self, spec: Specification, sums: Sums[AssignmentSums]) -> Iterator[Check]:
-        error = spec.auto.std_error(sums.per_row.effect(spec.auto.counts))
-        yield from nuisance_checks(sums.nuisances, spec.nuisances.floor)
-        yield from confounding_checks(spec.samples, spec.nuisances, spec.folds, error.value)
-        yield from self._design_checks(spec, sums)
+        yield from self.unit_checks(spec, sums, sums.own)
         if self.request.metric.name != "ratio":
             yield from unit_visits(sums.own, spec.auto)
 
-    def _design_checks(self, spec: Specification, sums: Sums[AssignmentSums]) -> Iterator[Check]:
-        yield from assignment_checks(sums.own, spec.auto, ordered=self.ordered)
+    def unit_checks(
+        self, spec: Specification, sums: Sums[Any], assignment: AssignmentSums
+    ) -> Iterator[Check]:
+        error = spec.auto.std_error(sums.per_row.effect(spec.auto.counts))
+        yield from nuisance_checks(sums.nuisances, spec.nuisances.floor)
+        yield from confounding_checks(spec.samples, spec.nuisances, spec.folds, error.value)
+        yield from self._design_checks(spec, assignment)
+
+    def _design_checks(self, spec: Specification, assignment: AssignmentSums) -> Iterator[Check]:
+        yield from assignment_checks(assignment, spec.auto, ordered=self.ordered)
         if self.request.roles.weights is None:  # a row's copies share its covariates and its arm
             yield from grouped_assignment(spec.samples, self.data.rows)
 
@@ -206,5 +214,5 @@ class UnitTotals(Direct):
         return replace(score, segments=partial(unit_totals.segment_arms, usual))
 
     def checks(self, spec: Specification, sums: Sums[AssignmentSums]) -> Iterator[Check]:
-        found = self._design_checks(spec, sums)
+        found = self._design_checks(spec, sums.own)
         return (check for check in found if check.name != "covariate_balance")  # none is used

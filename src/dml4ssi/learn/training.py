@@ -75,7 +75,10 @@ def draw_training(
         return drawn, next(iter(sample.treatments)), sample.features.with_gaps()
 
     drawn, names, gaps = zip(*samples.collect(draw), strict=True)
-    return stack(drawn), names[0], frozenset().union(*gaps)
+    rows = stack(drawn)
+    if np.any(rows.rank[1:] < rows.rank[:-1]):  # the parts were not stretches of time
+        rows = rows.take(np.argsort(rows.rank, kind="stable"))
+    return rows, names[0], frozenset().union(*gaps)
 
 
 _ONE_ARM_REMEDY = (

@@ -36,6 +36,7 @@ class Units(RowWise):
     segment: Ints | None = None
     segments: tuple[str, ...] = ()
     first_rank: int = 0  # units in earlier parts
+    ranks: Ints | None = None  # where the part is not one stretch of time
     weight: Floats | None = None  # None where each stands for one
     counted: bool = True  # the weights count rows, and are not the inverse of a sampling rate
     unit: Ints | None = None  # a number for the user or store that the row belongs to
@@ -49,6 +50,8 @@ class Units(RowWise):
 
     @property
     def rank(self) -> Ints:
+        if self.ranks is not None:
+            return self.ranks
         return np.arange(self.first_rank, self.first_rank + len(self))
 
     @property

@@ -1,6 +1,7 @@
 """What a launch does besides: to each segment's outcomes, and to the state."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from dml4ssi.arrays import Floats, Pair
 from dml4ssi.effects.long_run.markov import LEAST_SEEN, Fit
 from dml4ssi.effects.long_run.regression import Regression, standardised, whitening
+from dml4ssi.effects.long_run.transitions import Transitions
 from dml4ssi.inference.contrast import Arms
 from dml4ssi.inference.result import numbers
 from dml4ssi.inference.variance import Variance
@@ -15,6 +17,8 @@ from dml4ssi.learn.sample import Predictions, Sample
 
 SHOWN = 4  # columns of the state
 BARS = 24  # of a state's histogram, at most
+
+Range = tuple[float, float, bool]  # of nearly all values, and whether they are whole numbers
 
 
 def segment_arms(fits: Sequence[Fit], rows: Predictions, scores: Pair) -> Iterator[Arms]:
@@ -50,33 +54,64 @@ def _over_pools(fits: Sequence[Fit], scores: Sequence[Floats]) -> Arms:
     return Arms((totals[0], totals[1]), (size, size), rows)
 
 
-def launch_states(
-    fits: Sequence[Fit], sample: Sample, state: Floats, auto: Variance, level: float
-) -> dict[str, dict[str, Any]]:
-    """For the state's first columns: their means under each policy, the shift, and a histogram."""
+def state_ranges(steps: Transitions) -> dict[str, list[Range]]:
+    """Of the state's first columns. A column that never changes has none."""
     found = {}
-    for name, values in zip(fits[0].pool.rows.state_names[:SHOWN], state.T, strict=False):
-        if np.ptp(values):
-            arms = _over_pools(fits, [fit.scores(values[fit.pool.place], False) for fit in fits])
-            shift = arms.binned(sample).estimate(name, auto, level)
-            means = [float(total.sum() / arms.sizes[0].sum()) for total in arms.totals]
-            found[name] = {"means": means, **numbers(shift), **_histogram(fits, values)}
+    for name, values in zip(steps.state_names[:SHOWN], steps.state.T, strict=False):
+        low, high = np.quantile(values, [0.001, 0.999]).tolist()
+        found[name] = [(low, high, bool(np.all(values == values.round())))] * bool(np.ptp(values))
     return found
 
 
-def _histogram(fits: Sequence[Fit], values: Floats) -> dict[str, list[float]]:
-    """The share of rows that would find each level under each policy, by the weights ω·w."""
-    low, high = np.quantile(values, [0.001, 0.999])
-    if np.all(values == values.round()):
+def bar_edges(ranges: Mapping[str, Sequence[Range]]) -> dict[str, Floats]:
+    """Of each column's histogram, from its range in each piece."""
+
+    def edges(lows: Sequence[float], highs: Sequence[float], whole: Sequence[bool]) -> Floats:
+        low, high = min(lows), max(highs)
+        if not all(whole):
+            return np.linspace(low, high if high > low else low + 1, BARS + 1)
         width = np.ceil((high - low + 1) / BARS)
-        edges = np.arange(np.floor(low) - 0.5, high + width, width)
-    else:
-        edges = np.linspace(low, high if high > low else low + 1, BARS + 1)
-    shares = np.zeros((2, len(edges) - 1))
-    for fit in fits:
-        shares += [np.histogram(values[fit.pool.place], edges, weights=w)[0] for w in fit.weights]
-    treated, control = (shares / len(values)).tolist()
-    return {"edges": edges.tolist(), "treated": treated, "control": control}
+        return np.arange(np.floor(low) - 0.5, high + width, width)
+
+    return {name: edges(*zip(*found, strict=True)) for name, found in ranges.items() if found}
+
+
+@dataclass(frozen=True)
+class Launch:
+    """Sums of one column of the state, under each policy."""
+
+    arms: Arms  # by bin
+    bars: Floats  # (2, ·): the rows that would find each level, by the weights ω·w
+    edges: list[Floats]  # the same from every piece
+
+
+def launch_sums(
+    fits: Sequence[Fit], sample: Sample, state: Floats, edges: Mapping[str, Floats]
+) -> dict[str, Launch]:
+    found, weights = {}, [fit.weights for fit in fits]
+    for name, own in edges.items():
+        values = state[:, fits[0].pool.rows.state_names.index(name)]
+        arms = _over_pools(fits, [fit.scores(values[fit.pool.place], False) for fit in fits])
+        bars = [
+            [np.histogram(values[fit.pool.place], own, weights=w)[0] for w in both]
+            for fit, both in zip(fits, weights, strict=True)
+        ]
+        found[name] = Launch(arms.binned(sample), np.sum(bars, axis=0), [own])
+    return found
+
+
+def launch_states(
+    sums: Mapping[str, Launch], auto: Variance, level: float
+) -> dict[str, dict[str, Any]]:
+    """For each column: its means under each policy, the shift, and a histogram."""
+    found = {}
+    for name, launch in sums.items():
+        arms, shift = launch.arms, numbers(launch.arms.estimate(name, auto, level))
+        means = [float(total.sum() / arms.sizes[0].sum()) for total in arms.totals]
+        treated, control = (launch.bars / arms.rows).tolist()
+        bars = {"edges": launch.edges[0].tolist(), "treated": treated, "control": control}
+        found[name] = {"means": means, **shift, **bars}
+    return found
 
 
 def direct_arms(fits: Sequence[Fit]) -> Arms:

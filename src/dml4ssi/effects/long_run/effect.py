@@ -8,34 +8,33 @@ import numpy as np
 
 from dml4ssi.analysis import Dataset, Request, analyse, gather
 from dml4ssi.analysis.settings import Options, Settings
-from dml4ssi.arrays import Mask
 from dml4ssi.checks.blocks import require_blocks
 from dml4ssi.design.spans import Span
 from dml4ssi.design.switchback import Design, as_switchback, chances_of
-from dml4ssi.effects.direct import UnitOptions, for_arm
+from dml4ssi.effects.direct import Direct, UnitOptions, for_arm
+from dml4ssi.effects.long_run.chain import Chain
 from dml4ssi.effects.long_run.estimand import LongRun, LongRunInBlocks
+from dml4ssi.effects.long_run.pieces import in_pieces
 from dml4ssi.effects.long_run.pools import MOST_TRAINING_ROWS
-from dml4ssi.effects.long_run.transitions import Transitions, transitions
 from dml4ssi.effects.switchback.opening import open_experiment
 from dml4ssi.errors import InputError, counted, require_whole
 from dml4ssi.inference.result import Result, Results
 from dml4ssi.learn.propensity import Known, Propensity
-from dml4ssi.log import InMemory, Log, Names, Several
+from dml4ssi.log import Log, Names, Several
 from dml4ssi.log.jobs import IN_PROGRESS, REMAINING
 from dml4ssi.log.roles import names
-from dml4ssi.read.limits import Work
+from dml4ssi.read.limits import ON_A_CLUSTER, Work
 from dml4ssi.read.table import Source
+from dml4ssi.records import add_up
 
 _One = Literal["dml", "difference-in-means", "differences-in-qs"]
 ESTIMATORS = get_args(_One)
 UNUSED = {
-    **dict.fromkeys(
-        ("auxiliary", "cluster"), "the state's steps are learned from one log in memory"
-    ),
+    "auxiliary": "the state's steps are learned from the log itself",
     "weights": "it follows the state from each arrival to the next, so it needs a row for each",
 }
 MOST_DIMENSIONS = 8
-WORK = Work(per_row=800, per_trained_row=4500, trained_rows=MOST_TRAINING_ROWS)
+WORK = Work(per_row=800, per_trained_row=4500, trained_rows=MOST_TRAINING_ROWS, remedy=ON_A_CLUSTER)
 MOST_TIED = 0.01  # the share of rows whose order of arrival may be in doubt
 
 
@@ -121,59 +120,57 @@ def open_chain(
     request: Request,
     data: Dataset[Log],
 ) -> LongRun:
-    """Only the rows that have a state and a next state keep their outcomes."""
     opened = None if design is None else open_experiment(request, data, design, Span(0, False))
     data = data if opened is None else opened.data
-    log, steps = data.head, transitions(data.head)
     request, propensity = for_arm(request, propensity)
-    warnings, reasons = _warnings(log, request), _unlinked(log, steps)
-    unlinked = np.any([*reasons.values()], axis=0)
-    left_out = {why: int(rows.sum()) for why, rows in reasons.items()}
-    outcomes = {name: np.where(unlinked, np.nan, y) for name, y in log.outcomes.items()}
-    log = replace(log, outcomes=outcomes)
-    linked = replace(data, parts=InMemory(log), head=log)
+    blocks = None if opened is None else opened.experiment.blocks
+    warnings = _warnings(data, request)
+    chains = in_pieces(data.parts).derive(partial(Chain.of, blocks))
+    data = replace(data, parts=chains.derive(lambda chain: chain.log))
     if opened is None:
-        return LongRun(request, linked, propensity, steps, left_out, horizon, warnings)
-    experiment, coins = opened.experiment, opened.coin_check
-    require_blocks(experiment)
-    treated, control = (
-        float(np.mean(own & ~unlinked) / np.mean(~unlinked)) for own in steps.exposed
-    )
-    linked = replace(linked, notes=(*data.notes, *experiment.notes))
-    shares = Propensity((treated, control))
-    return LongRunInBlocks(
-        request, linked, shares, steps, left_out, None, warnings, experiment, coins
-    )
+        return LongRun(
+            request, data, _Ordered(request, data, propensity), chains, horizon, warnings
+        )
+    require_blocks(opened.experiment)
+    treated, control, linked = np.sum(chains.collect(_linked_rows), axis=0).tolist()
+    data = replace(data, notes=(*data.notes, *opened.experiment.notes))
+    direct = _Ordered(request, data, Propensity((treated / linked, control / linked)))
+    laid = opened.experiment, opened.coin_check
+    return LongRunInBlocks(request, data, direct, chains, None, warnings, *laid)
 
 
-def _unlinked(log: Log, steps: Transitions) -> dict[str, Mask]:
-    """The rows that give no transition, by reason."""
-    early = np.zeros(len(log), bool)
-    if log.roles.end is not None:
-        early = np.isnan(log.features.columns[log.roles.state[-1]])
-    blank = np.isnan(np.sum(steps.state, axis=1) + np.sum(steps.named, axis=1)) & ~early
-    last = np.isnan(np.sum(steps.following, axis=1)) & ~early & ~blank
-    return {
-        "jobs from before the log hide its state": early,
-        "no state": blank,
-        "no next state": last,
-    }
+class _Ordered(Direct):
+    @property
+    def ordered(self) -> bool:
+        """A chain has an order, whichever variance was asked for."""
+        return True
 
 
-def _warnings(log: Log, request: Request) -> list[str]:
+def _linked_rows(chain: Chain) -> list[int]:
+    return [int(np.sum(chain.linked & own)) for own in (*chain.steps.exposed, True)]
+
+
+def _blanks(columns: tuple[str, ...], log: Log) -> tuple[int, dict[str, list[tuple[int, int]]]]:
+    """The tied rows; and for each column, how many rows are blank and the first of them."""
+    rows = {name: log.row[np.isnan(log.features.columns[name])] for name in columns}
+    return log.tied, {k: [(len(v), int(v.min()))] if len(v) else [] for k, v in rows.items()}
+
+
+def _warnings(data: Dataset[Log], request: Request) -> list[str]:
     """Of what breaks the chain of states. Blanks are refused unless they may be dropped."""
-    found = []
-    for name in request.roles.state + request.roles.exogenous:
-        gaps = log.row[np.isnan(log.features.columns[name])]
-        if len(gaps) and not request.settings.drop_missing:
+    found, log, columns = [], data.head, request.roles.state + request.roles.exogenous
+    tied, blanks = add_up(data.parts.collect(partial(_blanks, columns)))
+    for name, parts in blanks.items():
+        gaps = sum(count for count, _ in parts)
+        if gaps and not request.settings.drop_missing:
             raise InputError(
-                f"Column {name!r} is missing in {len(gaps):,} rows, first in row "
-                f"{gaps.min() + 1:,}. Fill them in, or drop their transitions with "
-                "drop_missing=True (--drop-missing)."
+                f"Column {name!r} is missing in {gaps:,} rows, first in row "
+                f"{min(first for _, first in parts) + 1:,}. Fill them in, or drop their "
+                "transitions with drop_missing=True (--drop-missing)."
             )
-        if len(gaps):
+        if gaps:
             found.append(
-                f"Dropped the transitions of {counted(len(gaps), 'row')} in which {name!r} is "
+                f"Dropped the transitions of {counted(gaps, 'row')} in which {name!r} is "
                 "missing. If it goes missing at certain values, the estimate is biased."
             )
     if log.unplaced:
@@ -182,9 +179,9 @@ def _warnings(log: Log, request: Request) -> list[str]:
             "could not be placed, and some transitions skip an arrival. The spillover is off by "
             "about their share of the rows."
         )
-    if log.tied > MOST_TIED * len(log):
+    if tied > MOST_TIED * data.rows:
         found.append(
-            f"{log.tied:,} rows share their time with the row before, and keep the file's order. "
+            f"{tied:,} rows share their time with the row before, and keep the file's order. "
             "If that is not the order of arrival, the state's transitions are wrong: give finer "
             "times."
         )

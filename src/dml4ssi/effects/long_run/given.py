@@ -1,6 +1,7 @@
 """Sums for the checks of what the long-run effect takes as given."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -17,34 +18,54 @@ from dml4ssi.learn.sample import Sample
 from dml4ssi.log.order import changes, lagged, moving_average
 
 
-def given_checks(fits: Sequence[Fit], sample: Sample, auto: Variance) -> Iterator[Check]:
-    """A row's coin should predict neither later conditions nor the ends of earlier jobs."""
+@dataclass(frozen=True)
+class GivenSums:
+    """A row's coin should predict neither later conditions nor the ends of earlier jobs.
 
-    def against_coins(series: Callable[[Pool], Floats]) -> Floats:
-        products = np.empty(len(sample))
-        for fit in fits:
-            products[fit.pool.place] = (fit.pool.rows.exposed[0] - fit.chance[0]) * series(fit.pool)
-        return np.asarray(sample.binned(products))
+    The arrays hold the coin's residual times each of those, by bin.
+    """
 
-    rows = fits[0].pool.rows
-    if (gaps := against_coins(_later_gaps)).any():
-        yield arrivals(gaps, [fit.pool.conditions.response_p for fit in fits], auto)
-    moves = [
-        (name, against_coins(partial(_later_moves, k, at_once)))
-        for k, name in enumerate(rows.exogenous_names)
-        for at_once in (True, False)
-    ]
-    yield from exogenous(moves, auto)
-    own_coins = sample.chance is not None and all(fit.pool.block == 1 for fit in fits)
-    if rows.jobs is not None and own_coins:
-        yield fixed_ends(against_coins(partial(_time_left, rows.jobs + 1)), auto)
+    gaps: Floats
+    response_p: list[float]
+    moves: dict[str, Floats]  # (2, bins) for each exogenous column: at once, and over a memory
+    ends: Floats  # zero where there is nothing to test
+    returns: list[float]  # with `unit`, for each pool
+
+    @staticmethod
+    def of(fits: Sequence[Fit], sample: Sample) -> "GivenSums":
+        def against_coins(series: Callable[[Pool], Floats]) -> Floats:
+            products = np.empty(len(sample))
+            for fit in fits:
+                coins = fit.pool.rows.exposed[0] - fit.chance[0]
+                products[fit.pool.place] = coins * series(fit.pool)
+            return np.asarray(sample.binned(products))
+
+        pools, rows, gaps = (
+            [fit.pool for fit in fits],
+            fits[0].pool.rows,
+            against_coins(_later_gaps),
+        )
+        moves = {
+            name: np.array(
+                [against_coins(partial(_later_moves, k, soon)) for soon in (True, False)]
+            )
+            for k, name in enumerate(rows.exogenous_names)
+        }
+        ends, own_coins = 0 * gaps, sample.chance is not None and all(p.block == 1 for p in pools)
+        if rows.jobs is not None and own_coins:
+            ends = against_coins(partial(_time_left, rows.jobs + 1))
+        returns = [_quick_returns(pool) for pool in pools if rows.unit is not None]
+        return GivenSums(gaps, [pool.conditions.response_p for pool in pools], moves, ends, returns)
 
 
-def returns(fits: Sequence[Fit]) -> list[Check]:
-    pools = [fit.pool for fit in fits if fit.pool.rows.unit is not None]
-    if not pools:
-        return []
-    return [returning_units(sum(map(_quick_returns, pools)) / sum(len(pool.y) for pool in pools))]
+def given_checks(sums: GivenSums, rows: int, auto: Variance) -> Iterator[Check]:
+    if sums.returns:
+        yield returning_units(sum(sums.returns) / rows)
+    if sums.gaps.any():
+        yield arrivals(sums.gaps, sums.response_p, auto)
+    yield from exogenous([(name, one) for name, both in sums.moves.items() for one in both], auto)
+    if sums.ends.any():
+        yield fixed_ends(sums.ends, auto)
 
 
 def _quick_returns(pool: Pool) -> float:

@@ -1,0 +1,76 @@
+"""The rows of a piece that step from a known state to the next."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+
+import numpy as np
+
+from dml4ssi.arrays import Ints, Mask
+from dml4ssi.design.blocks import Blocks, positions
+from dml4ssi.effects.direct import unit_sample
+from dml4ssi.effects.long_run.pools import Pool, make_pools
+from dml4ssi.effects.long_run.transitions import Transitions, transitions
+from dml4ssi.inference.outcome import Outcome
+from dml4ssi.learn.default.libraries import one_blas_thread
+from dml4ssi.learn.propensity import Propensity
+from dml4ssi.learn.sample import MISSING_VALUE, Sample
+from dml4ssi.log import Log
+from dml4ssi.log.order import compact
+
+
+@dataclass(frozen=True)
+class Chain:
+    """Only the rows that have a state and a next state keep their outcomes."""
+
+    log: Log
+    steps: Transitions
+    block: Ints | None  # of each row, in a switchback
+    linked: Mask
+    unlinked: Mapping[str, int]  # by reason
+
+    @staticmethod
+    def of(blocks: Blocks | None, log: Log) -> "Chain":
+        steps, early = transitions(log), np.zeros(len(log), bool)
+        if log.roles.end is not None:
+            early = np.isnan(log.features.columns[log.roles.state[-1]])
+        blank = np.isnan(np.sum(steps.state, axis=1) + np.sum(steps.named, axis=1)) & ~early
+        last = np.isnan(np.sum(steps.following, axis=1)) & ~early & ~blank
+        reasons = "jobs from before the log hide its state", "no state", "no next state"
+        counts = dict(zip(reasons, map(np.count_nonzero, (early, blank, last)), strict=True))
+        linked = ~(early | blank | last)
+        outcomes = {name: np.where(linked, y, np.nan) for name, y in log.outcomes.items()}
+        block = None if blocks is None else blocks.find(log.market, positions(log, blocks.clock))
+        unlinked = {why: int(count) for why, count in counts.items()}
+        return Chain(replace(log, outcomes=outcomes), steps, block, linked, unlinked)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChainSample(Sample):
+    steps: Transitions
+    block: Ints | None
+    place: Ints  # among the rows of the piece
+    piece: int  # their number
+    seed: int
+
+    @cached_property
+    def pools(self) -> list[Pool]:
+        with one_blas_thread():
+            return [*make_pools(self.steps, self.y, self.block, self.seed)]
+
+
+def chain_sample(
+    outcome: Outcome, rows: int, propensity: Propensity, more_arms: bool, seed: int, chain: Chain
+) -> ChainSample:
+    sample = unit_sample(outcome, rows, propensity, more_arms, chain.log)
+    kept, size = compact(~np.isnan(outcome.values(chain.log))), len(chain.log)
+    absent = sample.left_out[MISSING_VALUE] - sum(chain.unlinked.values())
+    sample = replace(sample, left_out={MISSING_VALUE: absent, **chain.unlinked})
+    return ChainSample(
+        **{field.name: getattr(sample, field.name) for field in fields(sample)},
+        steps=chain.steps.take(kept),
+        block=None if chain.block is None else chain.block[kept],
+        place=np.arange(size)[kept],
+        piece=size,
+        seed=seed,
+    )
