@@ -64,30 +64,35 @@ def measure(prepare, *arguments, repeats=1):
     return sorted(runs, key=lambda run: run[1])[repeats // 2]
 
 
-def _on_table(who, entry, cores, warm_up=False):
-    """A standard error from the scores' spread, which is how DoubleML's is taken."""
+def _on_tables(cores):
+    """For each table and method: its shape, the seconds, and the scores' spread.
+
+    DoubleML's standard error is that spread over the root of the rows.
+    """
     os.environ["OMP_NUM_THREADS"] = str(cores)
-    table = real.with_coin(*real.TUNED[3]).head(500) if warm_up else real.with_coin(*entry)
-    covariates = [name for name in table if name.startswith("x_")]
 
-    def work():
-        with thread_pools().limit(limits=cores):
-            if who == "DoubleML":
-                scores = peers.doubleml_scores(table, cores)
-            else:
-                scores = ssi.direct_effect(table, **worlds.YD, covariates=covariates).scores
-        return table.shape, np.std(scores) / len(scores) ** 0.5
+    def ours(table, _):
+        covariates = [name for name in table if name.startswith("x_")]
+        return ssi.direct_effect(table, **worlds.YD, covariates=covariates).scores
 
-    return work
+    def timed(method, table):
+        start, spread = time.perf_counter(), np.std(method(table, cores))
+        return table.shape, time.perf_counter() - start, spread
+
+    warm_up_first = (real.with_coin(*entry) for entry in (real.TUNED[0], *real.TUNED, *real.UNSEEN))
+    with thread_pools().limit(limits=cores):
+        return [
+            [timed(m, table) for m in (peers.doubleml_scores, ours)] for table in warm_up_first
+        ][1:]
 
 
 def tables():
-    rows, ratios = [], []
-    for entry in (*real.TUNED, *real.UNSEEN):
-        runs = [
-            measure(_on_table, who, entry, n) for n in (1, 2) for who in ("DoubleML", "dml4ssi")
-        ]
-        ((shape, theirs), (_, ours), *_), seconds, _ = zip(*runs, strict=True)
+    rows, ratios, found = [], [], []
+    for cores in (1, 2):
+        with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
+            found.append(pool.submit(_on_tables, cores).result())
+    for entry, one, two in zip((*real.TUNED, *real.UNSEEN), *found, strict=True):
+        (shape, *_), seconds, (theirs, ours, *_) = zip(*one, *two, strict=True)
         ratios.append([seconds[0] / seconds[1], seconds[2] / seconds[3], ours / theirs])
         name = f"{entry[0]} {entry[1]}" + " †" * (entry in real.UNSEEN)
         times = (f"{seconds[k + 1]:.2f} / {seconds[k]:.2f}" for k in (0, 2))

@@ -107,3 +107,29 @@ def test_the_quick_bin_search_is_exact(count, dtype):
     values = rng.standard_cauchy(30_000).round(2).astype(dtype)
     edges = np.unique(values[:count]).astype(np.float64)
     assert np.array_equal(count_below(edges, values), np.searchsorted(edges, values))
+
+
+def test_a_ratio_of_related_amounts_is_learned():
+    rng = np.random.default_rng(0)
+    amount, rate = rng.lognormal(size=3000), rng.uniform(0.8, 1.2, 3000)
+    features = features_of([amount, amount * rate])
+    model = fit_boosted(features, rate + 0.01 * rng.normal(size=3000), seed=0)
+    assert np.std(model.predict(features, 3000) - rate) < 0.1 * rate.std()
+
+
+def test_a_faulty_row_is_predicted_within_the_range_of_the_others():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=2000) + 0.01 * rng.normal(size=(2, 2000))
+    y = 100 * (x[0] - x[1]) + 0.1 * rng.normal(size=2000)
+    apart = features_of(np.array([[3.0], [-3.0]]))
+    assert fit_boosted(features_of(x), y, seed=0).predict(apart, 1) < 1.5 * y.max()
+
+
+def test_a_step_in_a_rule_is_placed_exactly():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(1, 4000))
+    model = fit_boosted(
+        features_of(x), 6 * (x[0] > 0.3) + rng.normal(size=4000), seed=0, confounded=True
+    )
+    sides = model.predict(features_of(np.array([[0.29, 0.31]])), 2)
+    assert sides == pytest.approx([0, 6], abs=0.6)

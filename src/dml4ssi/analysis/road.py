@@ -26,6 +26,7 @@ from dml4ssi.inference.spectrum import independent_stretches
 from dml4ssi.inference.two_way import TwoWay
 from dml4ssi.inference.variance import Variance, dof_limit
 from dml4ssi.learn.folds import memory_gap
+from dml4ssi.learn.memo import one_log
 from dml4ssi.learn.sample import Predictions, Sample
 from dml4ssi.log import Log, Parts, Units, only
 from dml4ssi.log.units import COUNT
@@ -85,7 +86,7 @@ def analyse(request: Request, estimand: Opener) -> list[Result]:
     """Open the log, and give a Result for each treated arm, outcome and estimator."""
     if request.settings.several_arms:
         return ByArm(result for one in _each_arm(request) for result in analyse(one, estimand))
-    with open_log(request) as data:
+    with open_log(request) as data, one_log():
         opened, outcomes = estimand(request, data), request.roles.outcomes or [COUNT]
         each = ((opened(name) if callable(opened) else opened, name) for name in outcomes)
         results = [result for pair in each for result in outcome_results(*pair)]

@@ -14,6 +14,7 @@ from dml4ssi.decision.rule import Standing, Verdict, decide, judge
 from dml4ssi.effects import EFFECTS
 from dml4ssi.errors import InputError, TooEarly, suggestion
 from dml4ssi.inference.result import Look, Result
+from dml4ssi.learn.memo import one_log
 from dml4ssi.read.limits import Work
 from dml4ssi.read.table import Reading, Source, load_table
 
@@ -123,7 +124,7 @@ def run_experiment(
 def score(asked: Experiment) -> Scorecard:
     effect, shared = EFFECTS[asked.effect], asked.metrics[0].keywords
     module = import_module(f"dml4ssi.{effect.module}")
-    with _in_the_files_words():
+    with _in_the_files_words(), one_log():
         reading = Reading(**{field.name: shared.get(field.name) for field in fields(Reading)})
         columns = dict.fromkeys(name for metric in asked.metrics for name in _columns(metric))
         table = load_table(asked.log, [*columns], reading, work=getattr(module, "WORK", Work()))

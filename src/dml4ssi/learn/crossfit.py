@@ -14,6 +14,7 @@ from dml4ssi.learn.default.boosted import Boosted, fit_boosted
 from dml4ssi.learn.default.libraries import one_blas_thread
 from dml4ssi.learn.default.terms import strongest
 from dml4ssi.learn.folds import MOST_TRAINING_ROWS, Folds, training_cap
+from dml4ssi.learn.memo import remembered
 from dml4ssi.learn.nuisances import Model, Nuisances, fold_chunks
 from dml4ssi.learn.propensity import Propensity
 from dml4ssi.learn.sample import Sample
@@ -74,31 +75,31 @@ def fit_nuisances(
         for where, own in rows.items():
             require_both_arms(source.arm[own], where)
         arms = (TREATED, CONTROL) if (drawn.arm == OTHER).any() else (TREATED,)
-        targets = [1.0 * (source.arm == arm) for arm in arms] if propensity else []
-        coded, columns = code(source.features), propensity.predictors if propensity else ()
-        # Where the arm follows nothing, a model of it could only add noise to the weights.
-        seen = coded.select(columns)
-        z = max([0, *(strongest(seen, d, PLAIN_Z) if default else np.inf for d in targets)])
-        seen, confounded = seen if z > SOME_Z else seen.select(()), z > PLAIN_Z
+        coded, training = code(source.features), [*rows.values()]
+        chances: Sequence[Sequence[Model]] = ()
+        columns, confounded = propensity.predictors if propensity else (), False
+        if propensity is not None:
+            fit_arm = _fitter("propensity", propensity.learner, folds, gaps, confounded=True)
+            thin = bool(by_unit) and propensity.learner is None
+            how = coded.select(columns), source, training, arms, thin, default
+            fit_arms = partial(_fit_arms, fit_arm, *how)
+            key = columns, folds, thin, source.fingerprint
+            chances, confounded = remembered(key, fit_arms) if default else fit_arms()
         options = {"by": by, "undersmooth": bool(propensity), "confounded": confounded}
         fit_outcome = _fitter("outcome", learner, folds, gaps, **options)
-        arm_learner = propensity and propensity.learner
-        fit_arm = _fitter("propensity", arm_learner, folds, gaps, confounded=True)
 
-        def fit_fold(own: Ints) -> tuple[Model, list[Model]]:
-            pair = own[source.arm[own] != OTHER]
-            if by_unit and learner is None:
-                pair = thinned(source, pair, source.y, LEVELS_SEEN)
-            if by_unit and targets and arm_learner is None:
-                own = thinned(source, own, targets[0], 1)
-            outcome = fit_outcome(coded.take(pair), source.y[pair])
-            return outcome, [fit_arm(seen.take(own), target[own]) for target in targets]
+        def fit_fold(own: Ints) -> Model:
+            own = own[source.arm[own] != OTHER]
+            own = (
+                thinned(source, own, source.y, LEVELS_SEEN) if by_unit and learner is None else own
+            )
+            return fit_outcome(coded.take(own), source.y[own])
 
-        outcome, chances = zip(*_each(fit_fold, [*rows.values()], default), strict=True)
+        outcome = [*_each(fit_fold, training, default)]
         share = float(min(np.mean(drawn.arm == TREATED), np.mean(drawn.arm == CONTROL)))
         bounds = _bounds(propensity, share, by_unit or folds.rows)
         scored = folds if auxiliary is None else None
-        return Nuisances(scored, outcome, chances if targets else (), columns, *bounds), confounded
+        return Nuisances(scored, outcome, chances, columns, *bounds), confounded
 
     if not default:
         return fit(None if isinstance(samples, InMemory) else MOST_TRAINING_ROWS)[0]
@@ -111,6 +112,31 @@ def fit_nuisances(
         models = (model for model in nuisances.outcome if isinstance(model, Boosted))
         slow = any(model.tangled or model.base.unlearned for model in models)
         return fit(MOST_TRAINING_ROWS)[0] if spare and slow else nuisances
+
+
+def _fit_arms(
+    fit: Callable[[Coded, Floats], Model],
+    seen: Coded,
+    source: Training,
+    training: Sequence[Ints],
+    arms: Sequence[int],
+    thin: bool,
+    default: bool,
+) -> tuple[list[list[Model]], bool]:
+    """Each fold's model of each arm, and whether the arm plainly follows the features.
+
+    Where it follows nothing, a model of it could only add noise to the weights. That holds only
+    if the outcome model takes up what a test cannot see, as the default learner does.
+    """
+    targets = [1.0 * (source.arm == arm) for arm in arms]
+    z = max(strongest(seen, target, PLAIN_Z) for target in targets) if default else np.inf
+    seen = seen if z > SOME_Z else seen.select(())
+
+    def fit_fold(own: Ints) -> list[Model]:
+        own = thinned(source, own, targets[0], 1) if thin else own
+        return [fit(seen.take(own), target[own]) for target in targets]
+
+    return [*_each(fit_fold, training, default)], z > PLAIN_Z
 
 
 def _each(fit: Callable[[Ints], T], training: Sequence[Ints], default: bool) -> Iterator[T]:

@@ -1,4 +1,4 @@
-"""Fitting and scoring folds side by side. Each keeps to one thread, so its sums never change."""
+"""Folds or columns side by side. Each keeps to one thread, so that its sums never change."""
 
 import os
 from collections.abc import Callable, Iterator, Sequence

@@ -1,5 +1,6 @@
 """The rows that models are trained on."""
 
+import hashlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,12 @@ class Training(RowWise):
     arm: Ints
     rank: Ints
     unit: Ints | None
+
+    @property
+    def fingerprint(self) -> bytes:
+        """The same for the same rows of a log, in the same arms."""
+        arrays = self.rank, self.arm, np.array([*map(np.nansum, self.features.columns.values())])
+        return hashlib.sha256(b"".join(values.tobytes() for values in arrays)).digest()
 
     @staticmethod
     def of(sample: Sample, rows: Rows) -> "Training":

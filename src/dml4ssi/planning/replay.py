@@ -72,7 +72,7 @@ def replay(
     streams = [np.random.default_rng([arguments["seed"], trial]) for trial in trials]
     origin = int(position.min()) // block.size * block.size
     slack = max(int(position.max()) + 1 - origin - duration.size, 0) // block.size
-    start = origin + int(streams[0].integers(slack + 1)) * block.size
+    start, *_ = [origin + int(rng.integers(slack + 1)) * block.size for rng in streams]
     inside = (position >= start) & (position < start + duration.size)
     if not inside.any():
         return ["The stretch of history that was drawn has no rows."] * len(trials)

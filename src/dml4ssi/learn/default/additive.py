@@ -6,13 +6,14 @@ surfaces that its residuals call for. It is backfitted, so a table costs one pas
 however many cells it has.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cache, partial
 
 import numpy as np
 from scipy.special import logit
 
-from dml4ssi.arrays import Floats, Pair
+from dml4ssi.arrays import Floats, Ints, Pair
 from dml4ssi.learn.default import terms
 from dml4ssi.learn.default.axes import SLOW_WAVES, Axis, Coded
 from dml4ssi.learn.default.backfit import PIECES, Column, Linear, Residual, Table
@@ -24,6 +25,7 @@ MOST_JOINT = 8  # curves from one screen whose slow waves are solved with the li
 LOOSENING = 10  # times less shrinkage, when undersmoothing
 # For each kind of term: the z-score that lets it be tried, and how many one screen adds.
 TABLES, DOUBTFUL, PRODUCTS = (2.0, 16), (3.5, 3), (3.0, 8)
+STEP = np.array([-0.5, 0.5, 0])  # below an edge, above it, and missing
 ARM_BONUS = 1.0  # on the z-score of a product with the arm, since those are few
 
 
@@ -57,12 +59,14 @@ def fit_additive(
         return Additive(start)
     scale = 1.0 if binary else float(y.std())
     left = Residual(y, start, True) if binary else Residual((y - mean) / scale, 0.0, False)
-    lines = sorted(coded.lines, key=lambda line: (line.name != by, -abs(coded[line] @ left.pull)))
+    strength = {line: abs(line.of(coded.features) @ left.pull) for line in coded.lines}
+    lines = sorted(coded.lines, key=lambda line: (line.name != by, -strength[line]))
     arm = tuple(line for line in lines[:1] if line.name == by)
     linear, singles = Linear(rows), [*terms.single_tables(coded, by)]
     linear.add([(Term((line,)), np.ones(1)) for line in lines[:MOST_LINES]], coded)
     tables: list[Table] = []
     tried: set[Term] = set()
+    ascending = cache(partial(_ascending, coded))
 
     def best(scores: Scores, least: float, most: int) -> list[Term]:
         found = [term for term, z in scores.items() if z > least and term not in tried]
@@ -99,7 +103,12 @@ def fit_additive(
         scores = terms.product_scores(lines, coded, left.pull)
         scores = {term: z + ARM_BONUS * (term.lines[:1] == arm) for term, z in scores.items()}
         columns: list[Column] = [(term, np.ones(1)) for term in best(scores, *PRODUCTS)]
-        linear.add([*columns, *_steps(tables if jumps else [], coded, left.pull)], coded)
+        for table in (table for table in tables if jumps and table.term.is_curve):
+            rising, values = ascending(name := table.term.columns[0])
+            if (edge := terms.jump(values, left.pull[rising])) is not None:
+                columns.append((Term(axes=(Axis(name, 3, np.array([edge])),)), STEP))
+                table.set(0 * table.values, left)  # so that the step is fitted first
+        linear.add(columns, coded)
         left.renew()
     tables = [table for table in tables if table.gain > 0]
     fitted = {table.term: scale * table.values for table in tables}
@@ -110,7 +119,7 @@ def fit_additive(
     return Additive(start + scale * float(linear.beta[0]), fitted, unlearned)
 
 
-def _steps(tables: list[Table], coded: Coded, residual: Floats) -> Iterator[Column]:
-    for (name,) in (table.term.columns for table in tables if table.term.is_curve):
-        if (edge := terms.jump(coded.features.columns[name], residual)) is not None:
-            yield Term(axes=(Axis(name, 3, np.array([edge])),)), np.array([-0.5, 0.5, 0])
+def _ascending(coded: Coded, name: str) -> tuple[Ints, Floats]:
+    values = coded.features.columns[name]
+    order = np.argsort(values)[: np.sum(~np.isnan(values))]
+    return order, values[order]

@@ -6,12 +6,14 @@ These depend on the features alone, so all the folds and both models share them.
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from dml4ssi.arrays import Floats, Ints, Rows
 from dml4ssi.learn.default.search import count_below
+from dml4ssi.learn.threads import side_by_side
 from dml4ssi.log import Features
 from dml4ssi.read.limits import MAX_CATEGORIES
 
@@ -56,7 +58,7 @@ class Axis:
     def of(self, features: Features) -> Ints:
         values = features.columns[self.name]
         index = values if self.edges is None else count_below(self.edges, values)
-        return np.where(np.isnan(values), self.size - 1, index).astype(np.int32)
+        return np.where(np.isnan(values), self.size - 1, index).astype(np.int16)
 
     @cached_property
     def coarse(self) -> "Axis":
@@ -108,7 +110,8 @@ class Coded:
 
 def code(features: Features) -> Coded:
     """The features with the lines and axes that a model may choose from."""
-    views = [view for name in features.columns for view in _views(features, name)]
+    names, rows = [*features.columns], max(map(len, features.columns.values()), default=0)
+    views = [*chain(*side_by_side(lambda name: [*_views(features, name)], names, rows))]
     lines = tuple(view for view in views if isinstance(view, Line))
     axes = tuple(view for view in views if isinstance(view, Axis))
     return replace(Coded.of(features), lines=lines, axes=axes)

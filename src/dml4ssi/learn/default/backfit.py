@@ -80,13 +80,15 @@ class Table:
         gains = np.sum(elsewhere * (2 * pulls - own * elsewhere), axis=(1, 2))
         self.gain = float(gains.max())
         self.penalty = penalties[gains.argmax()] / self.loosening if self.gain > 0 else np.inf
-        effects, before = pull / (weight + self.penalty), self.values
+        effects = pull / (weight + self.penalty)
         if self.waves is None:
-            self.values = np.bincount(self.seen, effects, self.term.size).astype(np.float64)
+            self.set(np.bincount(self.seen, effects, self.term.size) * 1.0, left)
         else:
-            self.values = self.basis @ effects
-        step = np.tile(self.values - before, PIECES)[self.cells]
-        left.move(step if factor is None else step * factor)
+            self.set(self.basis @ effects, left)
+
+    def set(self, values: Floats, left: Residual) -> None:
+        step, self.values = np.tile(values - self.values, PIECES)[self.cells], values
+        left.move(step if self.factor is None else step * self.factor)
 
     def unlearned(self) -> float:
         """The share of the levels' effects that a new row lacks, as a row would without itself."""

@@ -56,9 +56,8 @@ class Term:
         return None if not values else values[0] * values[1] if values[1:] else values[0]
 
     def cells(self, coded: Coded) -> Ints:
-        first, *second = self.axes
-        cells: Ints = coded[first] * second[0].size + coded[second[0]] if second else coded[first]
-        return cells
+        cells: Ints = coded[self.axes[0]].astype(np.intp)
+        return cells * self.axes[1].size + coded[self.axes[1]] if self.axes[1:] else cells
 
     def evaluate(self, coded: Coded, table: Floats) -> Floats:
         """Without axes, the table is one number."""
@@ -97,7 +96,7 @@ def table_scores(terms: Iterable[Term], coded: Coded, residual: Floats) -> Score
         if term.lines not in pulls:
             pull = residual if (factor := term.factor(coded)) is None else residual * factor
             pulls[term.lines] = pull, pull**2
-        cells = term.cells(coded).astype(np.intp)
+        cells = term.cells(coded)
         sums: list[Floats] = [np.bincount(cells, v, term.size) * 1.0 for v in pulls[term.lines]]
         score, expected = sums
         if not (axis := term.axes[0]).levels:
@@ -143,12 +142,11 @@ def doubtful_scores(order: Sequence[str], by: str | None, coded: Coded, residual
 
 
 def jump(values: Floats, residual: Floats) -> float | None:
-    """Where a fitted curve rings, if it does. Rules of assignment are full of steps."""
-    order = np.argsort(values)[: np.sum(~np.isnan(values))]
-    values, residual, reach = values[order], residual[order], max(len(order) // 50, 20)
+    """Where a fitted curve rings, as rules of assignment often make it. The values ascend."""
+    reach = max(len(values) // 50, 20)
     total, squares = (np.append(0, np.cumsum(v)) for v in (residual, residual**2))
     at = np.flatnonzero(np.diff(values) > 0) + 1
-    at = at[(at >= reach) & (at <= len(order) - reach)]
+    at = at[(at >= reach) & (at <= len(values) - reach)]
     rise = total[at + reach] - 2 * total[at] + total[at - reach]
     z = np.abs(rise) / np.sqrt(positive(np.abs(squares[at + reach] - squares[at - reach])))
     return float(values[at[z.argmax()] - 1]) if z.max(initial=0) > JUMP_Z else None

@@ -69,6 +69,7 @@ class Target:
             "min_data_in_leaf": int(np.clip(rows**0.5 / (2 if binary else 4), 5, 100)),
             "lambda_l2": 5.0 if binary else 1.0,
             "bin_construct_sample_cnt": BINNED_ROWS,
+            "max_bin": 127,
             "enable_bundle": False,
             "is_enable_sparse": False,
             "boost_from_average": False,

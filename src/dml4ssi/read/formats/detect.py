@@ -33,7 +33,7 @@ _COLUMNAR = (PARQUET, ARROW_FILE, ARROW_STREAM)
 _WORKBOOK = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 # An object or an array of them. A comment above it is for the JSON reader to refuse.
 _JSON = re.compile(r'(?:(?:#|//|```).*\n)*[\s\ufeff\x1e]*(\[\s*)?\{\s*["}]')
-_DUCKDB = b"DUCK"
+_DUCKDB = re.compile(rb".{8}DUCK.{2}\0\0", re.DOTALL)  # a checksum, the name, and a version
 _SAMPLE = 1 << 22
 
 
@@ -100,7 +100,7 @@ def _read(file: File, wanted: Wanted, reading: Reading, rows: range | None) -> P
         return Part(read_columnar(file, wanted, rows))
     if STATA.match(head):
         return read_stata(file, wanted)
-    if file.head(12)[8:] == _DUCKDB:
+    if _DUCKDB.fullmatch(file.head(16)):
         raise InputError(
             "This is a DuckDB database, not a table. In Python, pass one of its tables as the log: "
             "duckdb.connect(path).table(name). For the command, export that as Parquet."
