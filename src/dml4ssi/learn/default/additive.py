@@ -15,8 +15,8 @@ from scipy.special import logit
 
 from dml4ssi.arrays import Floats, Ints, Pair
 from dml4ssi.learn.default import terms
-from dml4ssi.learn.default.axes import SLOW_WAVES, Axis, Coded
-from dml4ssi.learn.default.backfit import PIECES, Column, Linear, Residual, Table
+from dml4ssi.learn.default.axes import SLOW_WAVES, Coded
+from dml4ssi.learn.default.backfit import PIECES, Linear, Residual, Table
 from dml4ssi.learn.default.terms import Columns, Scores, Term
 
 SCREENS, LAST_SWEEPS = 3, 2  # sweeps that add terms, and those that follow
@@ -25,7 +25,6 @@ MOST_JOINT = 8  # curves from one screen whose slow waves are solved with the li
 LOOSENING = 10  # times less shrinkage, when undersmoothing
 # For each kind of term: the z-score that lets it be tried, and how many one screen adds.
 TABLES, DOUBTFUL, PRODUCTS = (2.0, 16), (3.5, 3), (3.0, 8)
-STEP = np.array([-0.5, 0.5, 0])  # below an edge, above it, and missing
 ARM_BONUS = 1.0  # on the z-score of a product with the arm, since those are few
 
 
@@ -59,7 +58,7 @@ def fit_additive(
         return Additive(start)
     scale = 1.0 if binary else float(y.std())
     left = Residual(y, start, True) if binary else Residual((y - mean) / scale, 0.0, False)
-    strength = {line: abs(line.of(coded.features) @ left.pull) for line in coded.lines}
+    strength = {line: abs(coded[line] @ left.pull) for line in coded.lines}
     lines = sorted(coded.lines, key=lambda line: (line.name != by, -strength[line]))
     arm = tuple(line for line in lines[:1] if line.name == by)
     linear, singles = Linear(rows), [*terms.single_tables(coded, by)]
@@ -74,14 +73,17 @@ def fit_additive(
         tried.update(found)
         return found
 
+    def start_table(term: Term) -> None:
+        tables.append(Table(term, coded, rows, LOOSENING if undersmooth else 1))
+        tables[-1].update(left)
+
     def grow(new: list[Term]) -> None:
         # Curves in related columns would take many sweeps to share out what they have in common.
         if curves := [term for term in new if term.is_curve][:MOST_JOINT]:
             linear.add([(t, w) for t in curves for w in t.axes[0].waves.T[:SLOW_WAVES]], coded)
             linear.update(left)
         for term in new:
-            tables.append(Table(term, coded, rows, LOOSENING if undersmooth else 1))
-            tables[-1].update(left)
+            start_table(term)
 
     for sweep in range(SCREENS + LAST_SWEEPS):
         linear.update(left, prune=sweep == SCREENS)
@@ -102,13 +104,13 @@ def fit_additive(
             grow(best(terms.table_scores(by_arm, coded, left.pull), *TABLES))
         scores = terms.product_scores(lines, coded, left.pull)
         scores = {term: z + ARM_BONUS * (term.lines[:1] == arm) for term, z in scores.items()}
-        columns: list[Column] = [(term, np.ones(1)) for term in best(scores, *PRODUCTS)]
-        for table in (table for table in tables if jumps and table.term.is_curve):
-            rising, values = ascending(name := table.term.columns[0])
+        linear.add([(term, np.ones(1)) for term in best(scores, *PRODUCTS)], coded)
+        for table in [table for table in tables if jumps and table.term.is_curve]:
+            rising, values = ascending(table.term.columns[0])
             if (edge := terms.jump(values, left.pull[rising])) is not None:
-                columns.append((Term(axes=(Axis(name, 3, np.array([edge])),)), STEP))
-                table.set(0 * table.values, left)  # so that the step is fitted first
-        linear.add(columns, coded)
+                table.set(0 * table.values, left)
+                tables.remove(table)
+                start_table(Term(axes=(table.term.axes[0].with_step(edge),)))
         left.renew()
     tables = [table for table in tables if table.gain > 0]
     fitted = {table.term: scale * table.values for table in tables}

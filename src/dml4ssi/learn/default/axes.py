@@ -20,6 +20,7 @@ from dml4ssi.read.limits import MAX_CATEGORIES
 BINS, COARSE_BINS = 256, 64  # of a curve, and along each side of a surface
 MOST_WAVES, SLOW_WAVES = 32, 4
 FEWEST_CODES = 13  # a curve can pass through fewer
+LINES_KEPT = 30_000  # rows; of more, a line takes too much memory to keep
 AMOUNT_RANGE = 5  # a column whose largest value is this many times its least gets its log too
 
 
@@ -60,6 +61,14 @@ class Axis:
         index = values if self.edges is None else count_below(self.edges, values)
         return np.where(np.isnan(values), self.size - 1, index).astype(np.int16)
 
+    def with_step(self, edge: float) -> "Axis":
+        """A curve that may also jump just above this value."""
+        assert self.edges is not None
+        edges = np.union1d(self.edges, [edge])
+        bins = np.append(np.searchsorted(self.edges, edges), [len(self.edges), self.size - 1])
+        step = np.append(np.where(edges > edge, 1.0, -1.0), [1, 0])
+        return Axis(self.name, len(bins), edges, waves=np.column_stack([self.waves[bins], step]))
+
     @cached_property
     def coarse(self) -> "Axis":
         """A curve on fewer bins."""
@@ -90,6 +99,8 @@ class Coded:
         if view not in known and self.whole is not None and isinstance(view, Axis):
             known[view] = self.whole[0][view][self.whole[1]]
         elif view not in known:
+            if isinstance(view, Line) and len(self.features.columns[view.name]) > LINES_KEPT:
+                return view.of(self.features)
             known[view] = view.of(self.features)
         return known[view]
 

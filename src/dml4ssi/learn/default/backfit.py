@@ -13,6 +13,7 @@ PIECES = 5  # stretches of time, each held out in turn
 PRIOR_ROWS = np.geomspace(0.003, 3000, 16)  # a table's penalties to try, as rows with no effect
 LEAST_FREEDOM = 0.4  # a column whose penalty leaves it fewer degrees of freedom is dropped
 LONGEST_STEP = 4  # of a row's log-odds, so that a rare outcome's steps do not overshoot
+CHUNK = 8192  # rows that are weighted at once
 UPDATES = 3  # of the columns' penalties, in each sweep
 
 Column = tuple[Term, Floats]  # a term with a fixed table, which gets one coefficient
@@ -108,16 +109,19 @@ class Linear:
     def add(self, columns: Sequence[Column], coded: Coded) -> None:
         if columns:
             self.columns += columns
-            new = (term.evaluate(coded, table) for term, table in columns)
-            self.design = np.array([*self.design, *new])
+            old, rows = self.design.shape
+            self.design.resize((old + len(columns), rows), refcheck=False)  # spares a copy
+            for row, (term, table) in zip(self.design[old:], columns, strict=True):
+                row[:] = term.evaluate(coded, table)
             self.beta = np.append(self.beta, np.zeros(len(columns)))
             self.penalty = np.append(self.penalty, np.ones(len(columns)))
 
     def update(self, left: Residual, prune: bool = False) -> None:
         design, before, penalty = self.design, self.beta, self.penalty
         if left.binary or not (old := len(self.gram)):
-            rooted = design * np.sqrt(left.weight) if left.binary else design
-            self.gram = rooted @ rooted.T
+            chunks = (slice(at, at + CHUNK) for at in range(0, len(left.y), CHUNK))
+            rooted = (design[:, rows] * np.sqrt(left.weight[rows]) for rows in chunks)
+            self.gram = np.sum([chunk @ chunk.T for chunk in rooted], axis=0)
         elif old < len(design):
             new = design[old:] @ design.T
             self.gram = np.block([[self.gram, new[:, :old].T], [new]])

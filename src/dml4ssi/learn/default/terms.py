@@ -72,7 +72,7 @@ def strongest(coded: Coded, y: Floats, enough: float) -> float:
     """The largest z-score of any term for y, or the first that is found to be enough."""
     residual, z = y - y.mean(), {}
     for line in coded.lines:
-        pulls = line.of(coded.features) * residual
+        pulls = coded[line] * residual
         z[line] = abs(pulls.sum()) / positive(np.linalg.norm(pulls))
     lines = sorted(z, key=lambda line: -z[line])
     if (first := max(z.values(), default=0) + LINE_BONUS) > enough:
@@ -113,7 +113,8 @@ def product_scores(lines: Sequence[Line], coded: Coded, residual: Floats) -> Sco
     if not (lines := lines[:MOST_PAIRED]):
         return {}
     rows = _screened(residual)
-    values = np.array([coded[line][rows] for line in lines], np.float32)
+    seen = coded if rows.step == 1 else coded.take(rows)
+    values = np.array([seen[line].astype(np.float32) for line in lines])
     z = np.sqrt(_pair_squares(values, residual[rows]))
     return {Term((lines[i], lines[j])): z[i, j] for i, j in _above(z)}
 
