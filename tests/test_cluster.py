@@ -214,3 +214,11 @@ def test_a_long_run_log_in_several_pieces(client, tmp_path, monkeypatch, markets
     assert remote.estimate == pytest.approx(local.estimate, abs=0.5 * local.std_error)
     assert remote.std_error == pytest.approx(local.std_error, rel=0.2)
     assert "long_pieces" in {check.name for check in remote.checks if check.passed}
+
+
+def test_pieces_that_are_short_for_the_state_warn(client, tmp_path, monkeypatch):
+    monkeypatch.setattr(pieces, "PIECE_ROWS", 1000)
+    world = ssi.world("rental")
+    folder = write(world.simulate(6000), tmp_path, 2)
+    result = ssi.long_run_effect(folder, **world.arguments, cluster=client)
+    assert any("too short for the state's memory" in warning for warning in result.warnings)
