@@ -192,7 +192,7 @@ def test_an_unreachable_scheduler_is_a_clear_error(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("sizes", [[1_300_000], [30, 600_000], [9_000] * 200, [400_000] * 3])
 def test_a_piece_holds_whole_markets_or_long_stretches(sizes):
-    starts, cuts = pieces.lay_end_to_end(np.array(sizes))
+    starts, cuts = pieces.lay_end_to_end(np.array(sizes), pieces.PIECE_ROWS)
     edges = np.array([0, *cuts, sum(sizes)])
     held = np.diff(np.clip(edges[:, None] - starts, 0, sizes), axis=0)
     assert np.array_equal(held.sum(axis=0), sizes)

@@ -25,9 +25,9 @@ class Work:
     """The bytes that an analysis needs beyond its columns."""
 
     fixed: float = 130e6
-    per_row: float = 110
-    per_trained_row: float = 0
-    trained_rows: int = 0  # at most
+    per_row: float = 140
+    per_trained_row: float = 150
+    trained_rows: int = 500_000  # at most
     remedy: str = FEWER
 
     def require(self, rows: float, columns: float) -> None:
@@ -37,7 +37,7 @@ class Work:
         require_memory(f"A log of about {rows:,.0f} rows", needed, self.remedy)
 
 
-READING = Work(0, 0)
+READING = Work(0, 0, 0)
 
 
 def require_columns(count: int) -> None:

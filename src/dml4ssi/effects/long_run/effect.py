@@ -125,7 +125,7 @@ def open_chain(
     request, propensity = for_arm(request, propensity)
     blocks = None if opened is None else opened.experiment.blocks
     warnings = _warnings(data, request)
-    chains = in_pieces(data.parts).derive(partial(Chain.of, blocks))
+    chains = in_pieces(data.parts, len(data.head.roles.state)).derive(partial(Chain.of, blocks))
     data = replace(data, parts=chains.derive(lambda chain: chain.log))
     if opened is None:
         return LongRun(
