@@ -21,6 +21,7 @@ def doubleml_scores(frame, cores=None):
     """DoubleMLIRM with default LightGBM learners and its default five folds. It needs numbers."""
     from doubleml import DoubleMLData, DoubleMLIRM
 
+    np.random.seed(0)  # noqa: NPY002  # DoubleML draws its folds from this
     codes = {name: frame[name].cat.codes for name in frame.select_dtypes("category")}
     data = DoubleMLData(frame.assign(**codes), "y", "d", force_all_x_finite="allow-nan")
     model = DoubleMLIRM(data, *lightgbm_learners(cores).values())
