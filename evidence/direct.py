@@ -54,6 +54,7 @@ def confounded():
     cases = {
         "steep, short": (worlds.steep(), 2000, 300),
         "steep, long": (worlds.steep(), 1_000_000, 100),
+        "faint": (worlds.faint(), 2000, 300),
         "tangled, short": (worlds.tangled(), 2000, 300),
         "tangled, long": (worlds.tangled(), 20_000, 100),
     }

@@ -178,3 +178,17 @@ def _steep(n, rng):
 def steep():
     """Treatment and outcome both follow waves, kinks, jumps and a product."""
     return replace(tangled(), name="steep", draw=_steep)
+
+
+def faint(columns=30):
+    """Treatment and outcome both follow every column, each by about two standard errors."""
+
+    def draw(n, rng):
+        x, h = rng.normal(size=(columns, n)), autoregression(0.8, n, rng)
+        level = x.sum(axis=0) / n**0.5
+        d = rng.random(n) < expit(3 * level)
+        y = 2 * level + d * (1 + 0.5 * h) + rng.normal(size=n)
+        return pl.DataFrame({**{f"x{i}": x[i] for i in range(columns)}, "h": h, "d": d, "y": y})
+
+    arguments = {**YD, "state": ["h"], "covariates": [f"x{i}" for i in range(columns)]}
+    return ssi.World("faint", draw, 1.0, "direct", arguments)

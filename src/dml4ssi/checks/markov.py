@@ -16,9 +16,7 @@ SUSPECT, SUSPECT_ALARM = 0.05, 0.02
 SLIGHT = 0.5  # standard errors of bias, at which a 95% interval still covers 92%
 EDGE, MOST_EDGE_ROWS = 0.01, 1000  # the log's most extreme states, as a share and in rows
 MOST_RETURNS = 0.15  # of rows; in a simulated fleet, 40% cost about a standard error
-MOST_PIECE_BIAS = (
-    0.25  # in simulated chains, the bias in standard errors was up to twice this ratio
-)
+MOST_PIECE_BIAS = 0.25  # simulated chains had a bias of up to twice this, in standard errors
 MOST_EDGE_SHARE = 0.1  # of a launch's time
 MOST_WEIGHT_SPREAD = 8.0  # the mean of ω²: the log has to be worth an eighth of its rows
 

@@ -1,6 +1,6 @@
 """Training the nuisances away from the rows that they score."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import nullcontext
 from functools import partial
 from typing import Any, TypeVar
@@ -9,10 +9,10 @@ import numpy as np
 from sklearn.base import is_classifier
 
 from dml4ssi.arrays import Floats, Ints, Mask
+from dml4ssi.learn.default import ties
 from dml4ssi.learn.default.axes import Coded, code
 from dml4ssi.learn.default.boosted import Boosted, fit_boosted
 from dml4ssi.learn.default.libraries import one_blas_thread
-from dml4ssi.learn.default.terms import strongest
 from dml4ssi.learn.folds import MOST_TRAINING_ROWS, Folds, training_cap
 from dml4ssi.learn.memo import remembered
 from dml4ssi.learn.nuisances import Model, Nuisances, fold_chunks
@@ -36,9 +36,6 @@ T = TypeVar("T")
 
 CLIP = 0.01  # caps a weight at 100
 LEVELS_SEEN = 2  # times the rows that show a unit's level: more teach the outcome model little
-# The arm's strongest tie to the features: chance passes the first in about one log of forty, and
-# under the second there is too little confounding to be worth a slower outcome model.
-SOME_Z, PLAIN_Z = 4.2, 6.0
 WORTH_REFITTING = 1.2  # times as many training rows
 
 
@@ -81,10 +78,9 @@ def fit_nuisances(
         if propensity is not None:
             fit_arm = _fitter("propensity", propensity.learner, folds, gaps, confounded=True)
             thin = bool(by_unit) and propensity.learner is None
-            how = coded.select(columns), source, training, arms, thin, default
-            fit_arms = partial(_fit_arms, fit_arm, *how)
-            key = columns, folds, thin, source.fingerprint
-            chances, confounded = remembered(key, fit_arms) if default else fit_arms()
+            fit_arms = partial(_fit_arms, fit_arm, source, training, thin, default)
+            key = (columns, folds, thin, source.fingerprint) if default else None
+            chances, confounded = _arm_models(source, coded.select(columns), arms, fit_arms, key)
         options = {"by": by, "undersmooth": bool(propensity), "confounded": confounded}
         fit_outcome = _fitter("outcome", learner, folds, gaps, **options)
 
@@ -114,29 +110,43 @@ def fit_nuisances(
         return fit(MOST_TRAINING_ROWS)[0] if spare and slow else nuisances
 
 
-def _fit_arms(
-    fit: Callable[[Coded, Floats], Model],
-    seen: Coded,
+def _arm_models(
     source: Training,
-    training: Sequence[Ints],
+    seen: Coded,
     arms: Sequence[int],
-    thin: bool,
-    default: bool,
-) -> tuple[list[list[Model]], bool]:
-    """Each fold's model of each arm, and whether the arm plainly follows the features.
+    fit: Callable[[Coded, Sequence[Floats]], T],
+    key: Hashable | None,
+) -> tuple[T, bool]:
+    """The models of the arms, and whether the arm plainly follows the features.
 
-    Where it follows nothing, a model of it could only add noise to the weights. That holds only
-    if the outcome model takes up what a test cannot see, as the default learner does.
+    With a `key` both learners are the default, and a log's outcomes share what they can.
     """
     targets = [1.0 * (source.arm == arm) for arm in arms]
-    z = max(strongest(seen, target, PLAIN_Z) for target in targets) if default else np.inf
-    seen = seen if z > SOME_Z else seen.select(())
+    if key is None:
+        return fit(seen, targets), True
+    z = remembered(key, lambda: max(ties.strongest(seen, target) for target in targets))
+    joint = (ties.follows_outcome(seen, target, source.y, source.arm) for target in targets)
+    follows = z > ties.SOME_Z or any(joint)
+    models = remembered((key, follows), partial(fit, seen if follows else seen.select(()), targets))
+    return models, z > ties.PLAIN_Z
+
+
+def _fit_arms(
+    fit: Callable[[Coded, Floats], Model],
+    source: Training,
+    training: Sequence[Ints],
+    thin: bool,
+    default: bool,
+    seen: Coded,
+    targets: Sequence[Floats],
+) -> list[list[Model]]:
+    """Each fold's model of each arm."""
 
     def fit_fold(own: Ints) -> list[Model]:
         own = thinned(source, own, targets[0], 1) if thin else own
         return [fit(seen.take(own), target[own]) for target in targets]
 
-    return [*_each(fit_fold, training, default)], z > PLAIN_Z
+    return [*_each(fit_fold, training, default)]
 
 
 def _each(fit: Callable[[Ints], T], training: Sequence[Ints], default: bool) -> Iterator[T]:

@@ -16,7 +16,6 @@ MOST_PAIRED, MOST_SURFACED, MOST_CROSSED = 30, 12, 8
 SCREENED_ROWS = 50_000  # at most, for pairs of lines and of curves
 WIDE = 100  # levels, beyond which some are likely to be rare
 LEAST_Z, JUMP_Z = 2.0, 3.7
-LINE_BONUS = 0.7  # on a z-score among all the tests, since lines are few and likely
 
 Columns = tuple[str, ...]
 
@@ -66,20 +65,6 @@ class Term:
 
 
 Scores = dict[Term, float]  # z-scores
-
-
-def strongest(coded: Coded, y: Floats, enough: float) -> float:
-    """The largest z-score of any term for y, or the first that is found to be enough."""
-    residual, z = y - y.mean(), {}
-    for line in coded.lines:
-        pulls = coded[line] * residual
-        z[line] = abs(pulls.sum()) / positive(np.linalg.norm(pulls))
-    lines = sorted(z, key=lambda line: -z[line])
-    if (first := max(z.values(), default=0) + LINE_BONUS) > enough:
-        return float(first)
-    scores = table_scores(single_tables(coded, None), coded, residual)
-    scores |= doubtful_scores([line.name for line in lines], None, coded, residual)
-    return float(max([first, *(scores | product_scores(lines, coded, residual)).values()]))
 
 
 def single_tables(coded: Coded, by: str | None) -> Iterator[Term]:
