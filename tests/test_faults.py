@@ -44,9 +44,8 @@ def test_a_limit_on_a_group_above_counts(line, folder, limit, usage, cache, tmp_
     monkeypatch.setattr(memory, "OWN_CGROUPS", job.parent / "own")
     with pytest.raises(ssi.InputError, match=r"container's limit leaves 90 MB.*--cluster"):
         ssi.direct_effect(switchback_log(), **YD)
-    with pytest.raises(ssi.InputError, match="container's limit") as caught:
+    with pytest.raises(ssi.InputError, match=r"container's limit.*--cluster"):
         ssi.long_run_effect(switchback_log(), **YD, state="x")
-    assert "cluster" not in str(caught.value)  # which it does not run on
 
 
 def test_a_simulation_that_cannot_fit_is_refused(run):
