@@ -1,6 +1,7 @@
 """Balanced and flipped designs, rows that last, and flags that disagree with their block."""
 
 import json
+from functools import partial
 from itertools import combinations, product
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from helpers import YD, ZERO, Spy, failed, marketplace, near, switchback_log
+from scipy.signal import lfilter
 
 import dml4ssi as ssi
 from dml4ssi.design.blocks import Blocks
@@ -325,3 +327,14 @@ def test_a_block_that_is_split_evenly_has_no_arm():
     log.loc[50:54, "d"] ^= 1
     result = ssi.global_effect(log, **YD, design=ssi.Switchback(10), carryover=0)
     assert result.left_out == {"the window touches a block of unknown arm": 10}
+
+
+def test_a_slow_shock_cancels_between_alternating_blocks():
+    """The standard error is the exact one of the difference in means."""
+    rows, arm = 12_000, np.arange(12_000) // 10 % 2
+    shock = partial(lfilter, [1], [1, -0.995])
+    exact = np.linalg.norm(shock((4 * arm[::-1] - 2) / rows))
+    design = {"outcome": "y", "treatment": "d", "design": ssi.Alternating(10), "carryover": 0}
+    logs = ({"d": arm, "y": shock(np.random.default_rng(k).normal(size=rows))} for k in range(3))
+    errors = [ssi.global_effect(log, **design).std_error for log in logs]
+    assert np.mean(errors) == pytest.approx(exact, rel=0.1)

@@ -87,8 +87,12 @@ class Experiment:
 
     @cached_property
     def bins(self) -> tuple[Ints, int]:
-        """Each block's bin for the variance, and their number. A turn's rows share a bin."""
-        turn = self.turn
+        """Each block's bin for the variance, and their number. A turn's rows share a bin.
+
+        Alternating blocks do not: a slow shock cancels between neighbours, and summing each pair
+        would fold it back into the frequencies that the variance reads.
+        """
+        turn = self.period if self.coins.alternating else self.turn
         if turn.max() >= MOST_BINS:  # turns have to share bins, so only those with rows count
             seen = np.unique(turn[self.rows > 0])
             turn = np.minimum(np.searchsorted(seen, turn), len(seen) - 1)
