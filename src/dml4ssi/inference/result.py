@@ -25,7 +25,7 @@ FORMAT_VERSION = 1
 _OPTIONAL = ("n_treated", "n_control", "units", "look", "sensitivity", "levels")
 _OPTIONAL_OF_CHECKS = ("p_value", "alpha", "bounds")
 _SINGLE_ESTIMATES = ("lift", "direct", "spillover", "ab_difference")
-_LISTED_ESTIMATES = ("segments", "carryover_curve", "comparisons")
+_LISTED_ESTIMATES = ("segments", "carryover_curve", "reach_curve", "comparisons")
 
 # Warnings of faults in some rows or units. In no more than a slight share, they decide nothing.
 SLIGHT_SHARE = 0.01
@@ -166,8 +166,9 @@ class Result:
         baseline, lift: The level under control, and the effect as a fraction of it.
         levels: What it takes to compare the effect with any margin in percent.
         direct, spillover, ab_difference: A long-run effect's two parts, and the A/B difference.
-        segments, carryover_curve, comparisons: An `Estimate` for each segment, for each carryover,
-            and for each naive analysis.
+            With `neighbors`, the global effect's parts: of a zone's own coin, and of the others'.
+        segments, carryover_curve, reach_curve, comparisons: An `Estimate` for each segment, for
+            each carryover, for each reach, and for each naive analysis.
         look: Which of the planned looks this is, in a group-sequential test.
         sensitivity: To hidden confounding, where propensities were learned.
         checks: The diagnostics, each a `Check`.
@@ -226,6 +227,7 @@ class Result:
     look: Look | None = None
     sensitivity: Sensitivity | None = None
     levels: Levels | None = None
+    reach_curve: tuple[Estimate, ...] = ()
 
     def __post_init__(self) -> None:
         self.scores.setflags(write=False)
@@ -242,6 +244,8 @@ class Result:
     def to_dict(self, *, arrays: bool = False) -> dict[str, Any]:
         """Plain values, ready for JSON. `arrays` adds the scores and the data behind the plots."""
         skipped = [name for name in _OPTIONAL if getattr(self, name) is None]
+        if not self.reach_curve:
+            skipped.append("reach_curve")
         if not arrays:
             skipped += ["scores", "series"]
         values = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in skipped}
@@ -469,7 +473,7 @@ def _restored_fields(stored: Mapping[str, Any]) -> dict[str, Any]:
     for name in _SINGLE_ESTIMATES:
         values[name] = stored[name] and Estimate(**stored[name])
     for name in _LISTED_ESTIMATES:
-        values[name] = tuple(Estimate(**entry) for entry in stored[name])
+        values[name] = tuple(Estimate(**entry) for entry in {"reach_curve": (), **stored}[name])
     if look := stored.get("look"):
         values["look"] = Look(**look)
     if sensitivity := stored.get("sensitivity"):

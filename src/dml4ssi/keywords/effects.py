@@ -109,7 +109,34 @@ SwitchbackDesign = Annotated[
 ]
 
 
-class GlobalOptions(Treatment, Options, ShockOptions, total=False):
+class ZoneOptions(TypedDict, total=False):
+    """Of markets that spill into each other."""
+
+    neighbors: Annotated[
+        Any,
+        Keyword(
+            Form.PATH,
+            Topic.MAIN,
+            "Which markets affect each other: a table of pairs of zones that touch, or of zones "
+            "and their coordinates; all, if any may; or none. Default: they are taken to be apart, "
+            "and that is tested.",
+        ),
+    ]
+
+
+class ReachOptions(ZoneOptions, total=False):
+    reach: Annotated[
+        float | str | None,
+        Keyword(
+            Form.TEXT,
+            Topic.MAIN,
+            "How far spillover goes, in steps from zone to zone (2) or in distance (3km). Default: "
+            "chosen from the log, with a wider interval.",
+        ),
+    ]
+
+
+class GlobalOptions(Treatment, Options, ShockOptions, ReachOptions, total=False):
     design: SwitchbackDesign
     carryover: Annotated[
         Length | None,
@@ -136,7 +163,7 @@ _NO_UNITS = dict.fromkeys(
 GLOBAL = Interface(GlobalKeywords, refused=_NO_UNITS, design_flags=DESIGN_FLAGS)
 
 
-class LongRunOptions(Treatment, Options, PropensityOptions, total=False):
+class LongRunOptions(Treatment, Options, PropensityOptions, ZoneOptions, total=False):
     exogenous: Annotated[
         Names,
         Keyword(
