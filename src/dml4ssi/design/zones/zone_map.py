@@ -1,15 +1,12 @@
 """Which zones lie within reach of which."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from dml4ssi.arrays import Floats, Ints
-from dml4ssi.read.table import Reading
 from dml4ssi.remarks import Remark
 
 ALL, NONE = "all", "none"
@@ -62,17 +59,3 @@ class ZoneMap:
     def parse_reach(self, reach: object) -> Reach:
         """The caller's `reach`."""
         return WHOLE_POOL if reach == ALL else Reach(float(str(reach).split()[0]), "steps")
-
-
-def read_zone_map(neighbors: Any, zones: Sequence[str], reading: Reading) -> ZoneMap:
-    """The map that `neighbors` describes, over these zones."""
-    if isinstance(neighbors, str) and neighbors == ALL:
-        return ZoneMap.one_pool(zones)
-    if isinstance(neighbors, str) and neighbors == NONE:
-        return ZoneMap(tuple(zones), np.arange(len(zones)))
-    assert isinstance(neighbors, Mapping)
-    touching = np.zeros((len(zones), len(zones)))
-    for zone, others in neighbors.items():
-        touching[zones.index(str(zone)), [zones.index(str(other)) for other in others]] = 1
-    links = sparse.csr_array(np.maximum(touching, touching.T))
-    return ZoneMap(tuple(zones), csgraph.connected_components(links)[1], links)
