@@ -41,7 +41,7 @@ _ARGUMENTS = {
     "file": "A log: a file, a folder, a pattern, or - for standard input.",
     "experiment": "The experiment's TOML file. dml4ssi init drafts one.",
     "world": "paper-direct, paper-switchback, rental, queue, recommender, marketplace, visits, "
-    "fleet or dispatch.",
+    "fleet, dispatch or zones.",
 }
 
 

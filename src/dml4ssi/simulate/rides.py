@@ -22,44 +22,73 @@ TRUTH_ROWS = 1_000_000  # under each policy
 START = np.datetime64("2026-03-02", "us")  # a Monday
 
 
-@dataclass(frozen=True)
-class Rides(ABC):
+@dataclass(frozen=True, kw_only=True)
+class Demand(ABC):
     """Demand swings by `cycle` through the day and rises by `weekend` on two days of the week.
 
     Its logarithm also follows the weather, whose standard deviation is `weather`, and grows by
     `trend` from the log's start to its end.
     """
 
-    cars: int = 40
-    boost: float = 1.5
     cycle: float = 0.6
     weekend: float = 0.25
     weather: float = 0.0
     trend: float = 0.0
 
+    @property
     @abstractmethod
-    def serve(self, at: Floats, d: Ints, rng: np.random.Generator) -> dict[str, Floats]:
-        """The columns of requests at these minutes. `busy` is the minutes that each holds a car."""
+    def mean_rate(self) -> float:
+        """Requests a minute."""
 
     def arrivals(self, n: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """The minutes of the warm-up's requests and of n more, and the weather at each."""
-        mean_rate = self.cars * WEEKLY_REQUESTS / (7 * DAY)
-        length = n / mean_rate
+        length = n / self.mean_rate
         minute = np.arange(-WARM_UP, 3 * int(length) + 2 * DAY)
+        cumulative_rate, rain = self._cumulative_rate(minute, length, rng)
+        # A Poisson process of rate 1, mapped to minutes by the inverse of the cumulative rate.
+        log_start = cumulative_rate[WARM_UP]
+        warm_up = np.sort(rng.uniform(0, log_start, rng.poisson(log_start)))
+        points = np.append(warm_up, log_start + rng.exponential(size=n).cumsum())
+        at = np.interp(points, cumulative_rate, np.append(minute, minute[-1] + 1))
+        return at, np.interp(at, minute, rain)
+
+    def during(self, length: float, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """As `arrivals`, but with however many requests come in `length` minutes."""
+        minute = np.arange(-WARM_UP, math.ceil(length))
+        cumulative_rate, rain = self._cumulative_rate(minute, length, rng)
+        whole_minutes = np.repeat(minute, rng.poisson(np.diff(cumulative_rate)))
+        at = np.sort(whole_minutes + rng.random(len(whole_minutes)))
+        at = at[at < length]
+        return at, np.interp(at, minute, rain)
+
+    def _cumulative_rate(
+        self, minute: Ints, length: float, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        """The requests to expect before each minute and after the last, and each one's weather."""
         rain = autoregression(math.exp(-1 / WEATHER_MEMORY), len(minute), rng)
         angle = 2 * np.pi * (minute / DAY - 0.35)
         daily = 1 + self.cycle * (0.9 * np.sin(angle) + 0.35 * np.cos(2 * angle)) / 1.25
         weekly = (1 + self.weekend * (minute // DAY % 7 >= 5)) / (1 + self.weekend * 2 / 7)
         growth = self.trend * (np.clip(minute / length, 0, 1) - 0.5)
         weather_and_growth = np.exp(self.weather * rain - self.weather**2 / 2 + growth)
-        rate = mean_rate * daily * weekly * weather_and_growth
-        # A Poisson process of rate 1, mapped to minutes by the inverse of the cumulative rate.
-        cumulative_rate = np.append(0, rate.cumsum())
-        log_start = cumulative_rate[WARM_UP]
-        warm_up = np.sort(rng.uniform(0, log_start, rng.poisson(log_start)))
-        points = np.append(warm_up, log_start + rng.exponential(size=n).cumsum())
-        at = np.interp(points, cumulative_rate, np.append(minute, minute[-1] + 1))
-        return at, np.interp(at, minute, rain)
+        rate = self.mean_rate * daily * weekly * weather_and_growth
+        return np.append(0, rate.cumsum()), rain
+
+
+@dataclass(frozen=True)
+class Rides(Demand):
+    """One market, whose `cars` any rider may book."""
+
+    cars: int = 40
+    boost: float = 1.5
+
+    @property
+    def mean_rate(self) -> float:
+        return self.cars * WEEKLY_REQUESTS / (7 * DAY)
+
+    @abstractmethod
+    def serve(self, at: Floats, d: Ints, rng: np.random.Generator) -> dict[str, Floats]:
+        """The columns of requests at these minutes. `busy` is the minutes that each holds a car."""
 
     def draw(self, block: int | None, n: int, rng: np.random.Generator) -> pl.DataFrame:
         """n requests, with a fair coin for each of them or for each `block` of minutes."""

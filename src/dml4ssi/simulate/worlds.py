@@ -1,18 +1,20 @@
 """Simulated worlds with known true effects."""
 
+import hashlib
 import tracemalloc
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import polars as pl
 
 from dml4ssi.design.switchback import Switchback
 from dml4ssi.effects import COMMANDS
 from dml4ssi.errors import InputError, require_between, require_choice, require_whole
 from dml4ssi.memory import require_memory
-from dml4ssi.simulate import chains, processes, rides, visits
+from dml4ssi.simulate import chains, processes, rides, visits, zone_arms, zones
 
 LONG_LOG = 500_000  # rows, from which a log's memory is estimated before it is drawn
 PROBE_ROWS = 10_000
@@ -60,6 +62,16 @@ class World:
         require_whole("seed", seed, 0)
         require_log_fits(self, n)
         return self.draw(n, np.random.default_rng(seed))
+
+
+@dataclass(frozen=True, repr=False, kw_only=True, eq=False)
+class ZonesWorld(World):
+    """A world with a map."""
+
+    pairs: pl.DataFrame  # the zones that touch
+    centres: pl.DataFrame  # each zone's coordinates, in km
+    truth_error: float  # the Monte Carlo error of `truth`
+    rows: int  # to expect in the days or the schedule that were given, or else in a week
 
 
 def require_log_fits(world: World, n: int) -> None:
@@ -217,7 +229,77 @@ def _visits(**parameters: Any) -> _Definition:
     return _Definition(shop.draw, truth=1.0, effect="direct", arguments=arguments)
 
 
-WORLDS: dict[str, Callable[..., _Definition]] = {
+def _zones(
+    outcome: str = "booked",
+    metric: str = "mean",
+    block: int = 60,
+    carryover: int = 40,
+    days: int | None = None,
+    groups: int | Mapping[str, Any] | None = None,
+    schedule: pl.DataFrame | None = None,
+    **parameters: Any,
+) -> ZonesWorld:
+    market = _shared_cars(**parameters)
+    require_choice("outcome", outcome, zones.OUTCOMES)
+    require_choice("metric", metric, ("mean", "total"))
+    require_whole("block", block, 1)
+    require_whole("carryover", carryover, 0)
+    if days is not None:
+        require_whole("days", days, 1)
+    city = market.city
+    arms: zone_arms.Arms
+    if schedule is None:
+        minutes = None if days is None else days * rides.DAY
+        arms = zone_arms.Coins(zone_arms.group_of_each_zone(groups, city), block, minutes)
+        design = Switchback(f"{block}m")
+    elif days is None and groups is None:
+        arms, design = zone_arms.scheduled(schedule, city), Switchback(schedule=schedule)
+    else:
+        raise InputError("A schedule has its own days and groups. Leave those out.")
+    pairs, centres = city.pairs_table(), city.centres_table()
+    maps = {"adjacent": pairs, "nearest": centres, "all": "all", "none": "none"}
+    arguments = {
+        "outcome": outcome,
+        "treatment": "d",
+        "time": "at",
+        "market": "zone",
+        "neighbors": maps[market.sharing],
+        "design": design,
+        "carryover": f"{carryover}m",
+    }
+    scale = 1.0
+    if metric == "total":
+        arguments["metric"] = metric
+        scale = 60 * market.mean_rate  # a total is for an hour
+    truth = zones.launch_effects(market)[outcome]
+    return ZonesWorld(
+        name="zones",
+        draw=partial(market.draw, arms),
+        truth=scale * truth.effect,
+        effect="global",
+        arguments=arguments,
+        pairs=pairs,
+        centres=centres,
+        truth_error=scale * truth.error,
+        rows=round(market.mean_rate * (arms.minutes or 7 * rides.DAY)),
+    )
+
+
+def _shared_cars(**parameters: Any) -> zones.SharedCars:
+    market = zones.SharedCars(**parameters)
+    require_whole("zones", market.zones, 3)
+    require_choice("sharing", market.sharing, zones.SHARING)
+    require_between("requests", market.requests, 0.1, np.inf)
+    require_between("cars", market.cars, 0, np.inf)
+    require_between("boost", market.boost, 0, 1 / zones.INTENT)
+    for name in ("cycle", "weather"):
+        require_between(name, getattr(market, name), -1, 1)
+    if market.weekend or market.trend:
+        raise InputError("The zones' days are all alike. Leave out weekend and trend.")
+    return market
+
+
+WORLDS: dict[str, Callable[..., _Definition | World]] = {
     "paper-direct": _paper_direct,
     "paper-switchback": _paper_switchback,
     "rental": _rental,
@@ -229,6 +311,7 @@ WORLDS: dict[str, Callable[..., _Definition]] = {
     "dispatch": partial(
         _rides, rides.Dispatch, {"outcome": "fare", "end": "dropped_off", "covariates": "km"}
     ),
+    "zones": _zones,
 }
 
 
@@ -239,11 +322,12 @@ def world(name: str, **parameters: Any) -> World:
         name: "paper-direct" and "paper-switchback" are the paper's. "rental", "queue" and
             "recommender" are Markov chains. "marketplace" is a switchback in several cities,
             "visits" an A/B test of returning users, and "fleet" and "dispatch" have cars in clock
-            time.
+            time. In "zones", adjacent zones share cars, and each flips its own coins.
         **parameters: Those of that world, such as `listings` and `boost` for "rental".
 
     Returns:
-        A `World`, whose `simulate(n, seed)` draws a log.
+        A `World`, whose `simulate(n, seed)` draws a log. That of "zones" also has its map, as
+        the tables `pairs` and `centres`.
 
     Example:
         >>> import dml4ssi as ssi
@@ -261,5 +345,16 @@ def world(name: str, **parameters: Any) -> World:
         definition = WORLDS[name](**parameters)
     except TypeError as error:
         raise InputError(f"World {name!r} cannot take {parameters}: {error}.") from error
-    given = ", ".join(f"{key}={value!r}" for key, value in sorted(parameters.items()))
-    return World(f"{name}({given})" if given else name, **definition._asdict())
+    given = ", ".join(f"{key}={_brief(value)}" for key, value in sorted(parameters.items()))
+    name = f"{name}({given})" if given else name
+    if isinstance(definition, World):
+        return replace(definition, name=name)
+    return World(name, **definition._asdict())
+
+
+def _brief(value: object) -> str:
+    """A parameter in a world's name. A digest tells one table or mapping from another."""
+    if not isinstance(value, pl.DataFrame | Mapping):
+        return repr(value)
+    text = value.write_csv() if isinstance(value, pl.DataFrame) else repr(dict(value))
+    return f"<{hashlib.sha256(text.encode()).hexdigest()[:8]}>"
