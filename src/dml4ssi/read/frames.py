@@ -39,9 +39,9 @@ def select_columns(source: Any, wanted: Wanted) -> pl.DataFrame:
             return select_polars(source, wanted)
         except (pl.exceptions.PolarsError, OSError) as error:
             raise InputError(f"The lazy frame cannot be collected: {str(error)!r}.") from error
-    if _is_instance(source, "pandas", "DataFrame"):
+    if is_instance(source, "pandas", "DataFrame"):
         return _select_pandas(source, wanted)
-    if _is_instance(source, "pyarrow", "Table") or _is_instance(source, "pyarrow", "RecordBatch"):
+    if is_instance(source, "pyarrow", "Table") or is_instance(source, "pyarrow", "RecordBatch"):
         positions = wanted.positions(source.column_names)
         return _assemble({name: source.column(index) for name, index in positions.items()})
     if isinstance(source, np.ndarray) and source.dtype.names:
@@ -90,7 +90,7 @@ def from_objects(name: str, values: Sequence[Any]) -> pl.Series:
     return pl.Series(name, [_object_text(value) for value in values], pl.String)
 
 
-def _is_instance(value: Any, module: str, kind: str) -> bool:
+def is_instance(value: Any, module: str, kind: str) -> bool:
     """An isinstance check that does not import the module."""
     return isinstance(value, getattr(sys.modules.get(module), kind, ()))
 
@@ -130,7 +130,7 @@ def _require_aligned(columns: dict[str, Any]) -> None:
     indexes = [
         (name, values.index)
         for name, values in columns.items()
-        if _is_instance(values, "pandas", "Series")
+        if is_instance(values, "pandas", "Series")
     ]
     if not indexes:
         return
@@ -169,12 +169,12 @@ def _convert(name: str, values: Any) -> pl.Series:
 def _series(name: str, values: Any) -> pl.Series:
     if isinstance(values, pl.Series):
         return from_objects(name, values.to_list()) if values.dtype == pl.Object else values
-    if _is_instance(values, "pandas", "Series"):
+    if is_instance(values, "pandas", "Series"):
         return _from_pandas(name, values)
-    is_extension = _is_instance(values, "pandas.api.extensions", "ExtensionArray")
-    if is_extension or _is_instance(values, "pandas", "Index"):
+    is_extension = is_instance(values, "pandas.api.extensions", "ExtensionArray")
+    if is_extension or is_instance(values, "pandas", "Index"):
         return _from_pandas(name, sys.modules["pandas"].Series(values))
-    if _is_instance(values, "pyarrow", "Array") or _is_instance(values, "pyarrow", "ChunkedArray"):
+    if is_instance(values, "pyarrow", "Array") or is_instance(values, "pyarrow", "ChunkedArray"):
         return _from_arrow(name, values)
     if isinstance(values, list | tuple | range):
         return from_objects(name, list(values))

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from dml4ssi.errors import InputError
-from dml4ssi.read.names import Wanted
+from dml4ssi.read.names import ColumnsListed, Wanted
 from dml4ssi.remarks import Remark
 
 UNORDERED = Remark(
@@ -48,7 +48,7 @@ def _is_dataset(source: Any) -> bool:
 def _querying() -> Iterator[None]:
     try:
         yield
-    except (InputError, MemoryError):
+    except (InputError, MemoryError, ColumnsListed):
         raise
     except Exception as error:  # every database has errors of its own
         raise InputError(f"The query behind the table failed: {str(error)[:300]!r}.") from error

@@ -17,6 +17,11 @@ def normalised(name: str) -> str:
     return _IGNORED.sub("", unicodedata.normalize("NFKC", name).casefold())
 
 
+def words_of(name: str) -> list[str]:
+    """The words of a column's name, in lower case: "startStation_id" has three."""
+    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
 def listing(names: Iterable[str], most: int = 12) -> str:
     """The first few names, quoted, for a message."""
     items = list(names)

@@ -1,6 +1,7 @@
 """One entry point for every kind of log: frames, files, folders and standard input."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 from pathlib import Path
@@ -130,7 +131,12 @@ def load_table(
 
 
 def column_names(source: Source, reading: Reading = DETECT) -> list[str]:
-    """The names in the first of the files, and in its `key=value` folders."""
+    """The names in a table, or in the first of the files and in its `key=value` folders."""
+    if not is_path(source):
+        try:
+            select_columns(source, ListColumns(()))
+        except ColumnsListed as listed:
+            return [*dict.fromkeys(listed.args)]
     paths, _ = find_files(source)
     path = paths[0]
     names = []
@@ -141,6 +147,25 @@ def column_names(source: Source, reading: Reading = DETECT) -> list[str]:
         except ColumnsListed as listed:
             names = [*listed.args]
     return [name for name in dict.fromkeys([*names, *partition_values(path)]) if name.strip()]
+
+
+def read_all(source: Source, reading: Reading) -> tuple[Table, list[str]]:
+    """Every column that can be read, and the names of all."""
+    names = column_names(source, reading)
+    try:
+        table = load_table(source, names, reading)
+    except InputError:
+        readable = [name for name in names if _loads(source, name, reading)]
+        if not readable:
+            raise
+        table = load_table(source, readable, reading)
+    return table, names
+
+
+def _loads(source: Source, name: str, reading: Reading) -> bool:
+    with suppress(InputError):
+        return bool(load_table(source, [name], reading).frame.width)
+    return False
 
 
 def _load_files(source: Source, wanted: Wanted, reading: Reading, work: limits.Work) -> Table:

@@ -1,6 +1,5 @@
 """What can be seen of each column of a log that nobody has described."""
 
-import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -10,12 +9,13 @@ import polars as pl
 
 from dml4ssi.arrays import Floats, Ints
 from dml4ssi.errors import InputError
+from dml4ssi.read.names import words_of
 from dml4ssi.read.parse import columns
 from dml4ssi.read.parse.dates import looks_like_dates
 from dml4ssi.read.parse.numerals import is_numeric
 from dml4ssi.read.parse.text import as_text
 from dml4ssi.read.parse.times import Times
-from dml4ssi.read.table import Reading, Source, Table, column_names, load_table
+from dml4ssi.read.table import Table
 
 LEAST_NUMERIC = 0.9  # of a column's cells, for it to count as numbers
 
@@ -70,23 +70,9 @@ class Profile:
 
     def hints(self, role: str) -> bool:
         """Whether a word of its name is among the HINTS for this role."""
-        spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.name).lower()  # splits camelCase
-        words = set(re.findall(r"[^\W\d_]+", spaced))
+        words = set(words_of(self.name))
         words |= {word.removesuffix("s") for word in words}
         return not words.isdisjoint(HINTS[role].split())
-
-
-def read_all(source: Source, reading: Reading) -> tuple[Table, list[str]]:
-    """Every column that can be read, and the names of all."""
-    names = column_names(source, reading)
-    try:
-        table = load_table(source, names, reading)
-    except InputError:
-        readable = [name for name in names if _loads(source, name, reading)]
-        if not readable:
-            raise
-        table = load_table(source, readable, reading)
-    return table, names
 
 
 def profiles_of(table: Table) -> Iterator[Profile]:
@@ -94,12 +80,6 @@ def profiles_of(table: Table) -> Iterator[Profile]:
     for name in table.frame.columns:
         with suppress(InputError):
             yield _profile(table, name)
-
-
-def _loads(source: Source, name: str, reading: Reading) -> bool:
-    with suppress(InputError):
-        return bool(load_table(source, [name], reading).frame.width)
-    return False
 
 
 def _profile(table: Table, name: str) -> Profile:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from dml4ssi.decision.drafting.guesser import Guess
-from dml4ssi.decision.drafting.profiles import Profile, profiles_of, read_all
+from dml4ssi.decision.drafting.profiles import Profile, profiles_of
 from dml4ssi.decision.drafting.roles import guess_roles
 from dml4ssi.decision.experiment import FORMAT_VERSION
 from dml4ssi.errors import InputError
@@ -17,7 +17,7 @@ from dml4ssi.log.footers import without_totals
 from dml4ssi.output import atomic
 from dml4ssi.read.files import find_files
 from dml4ssi.read.names import listing
-from dml4ssi.read.table import Reading
+from dml4ssi.read.table import Reading, read_all
 from dml4ssi.report.labels import printable
 
 MOST_OFFERED = 4  # guardrails
