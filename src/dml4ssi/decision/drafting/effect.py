@@ -12,7 +12,7 @@ from dml4ssi.decision.drafting.profiles import Profile
 from dml4ssi.design.discovery import find_design
 from dml4ssi.design.spans import Span
 from dml4ssi.design.switchback import as_switchback, keys_of
-from dml4ssi.effects.switchback.opening import SHORTEST_LONE
+from dml4ssi.effects.switchback.choices import SHORTEST_LONE
 from dml4ssi.errors import InputError
 from dml4ssi.least_squares import residuals
 from dml4ssi.log import InMemory, Roles

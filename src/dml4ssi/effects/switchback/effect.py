@@ -9,6 +9,7 @@ from dml4ssi.analysis.options import estimators_of, shared_options
 from dml4ssi.analysis.pipeline import Opener
 from dml4ssi.design.spans import parse_span
 from dml4ssi.effects.switchback.opening import open_global, switchback_request
+from dml4ssi.effects.switchback.spillover.layout import require_zone_keywords
 from dml4ssi.inference.result import Result, Results
 from dml4ssi.keywords.effects import GLOBAL, GlobalEstimator, GlobalKeywords, GlobalOptions
 from dml4ssi.keywords.signature import takes
@@ -50,6 +51,9 @@ def global_effect(log: Source, **keywords: Unpack[GlobalKeywords]) -> Result | R
 
         φ = f(all 1) − f(all 0) + (1{D(t−m..t) all 1}/π₁ − 1{all 0}/π₀)·(Y − f)
 
+    With `neighbors`, every other coin j within the row's reach and window adds (D_j − p)/(p(1 − p))
+    to the residual's weight, which gives the spillover between zones.
+
     Args:
         log: A table, a mapping of arrays, a query or a path.
 
@@ -81,6 +85,7 @@ def global_effect(log: Source, **keywords: Unpack[GlobalKeywords]) -> Result | R
 def global_request(log: Source, keywords: GlobalKeywords) -> tuple[Request, Opener]:
     """What to analyse, and how to lay the design over the log once it is open."""
     options = shared_options(keywords)
+    require_zone_keywords(options["market"], keywords["neighbors"], keywords["reach"])
     design = keywords["design"]
     stated = keywords["carryover"]
     carryover = None if stated is None else parse_span("carryover", stated)
@@ -95,5 +100,7 @@ def global_request(log: Source, keywords: GlobalKeywords) -> tuple[Request, Open
         carryovers=keywords["carryovers"],
         history=keywords["history"],
         shared_shocks=keywords["shared_shocks"],
+        neighbors=keywords["neighbors"],
+        reach=keywords["reach"],
     )
     return replace(request, estimators=estimators, work=Work(remedy=ON_A_CLUSTER)), opener

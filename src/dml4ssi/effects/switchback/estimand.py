@@ -1,6 +1,6 @@
 """The global effect from a switchback: section 5 of the paper."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
@@ -10,7 +10,7 @@ from dml4ssi.analysis import Estimand, Score, Specification, Sums
 from dml4ssi.analysis.sizing import interval_of
 from dml4ssi.analysis.timeline import Timeline
 from dml4ssi.arrays import Pair, effective_size
-from dml4ssi.checks import balance, blocks, carryover, nuisances
+from dml4ssi.checks import balance, blocks, carryover, nuisances, spillover
 from dml4ssi.design.boundaries import observed_blocks, runs_of
 from dml4ssi.design.experiment import Experiment
 from dml4ssi.design.spans import Span
@@ -18,12 +18,15 @@ from dml4ssi.effects.switchback import weekly
 from dml4ssi.effects.switchback.baselines import switchback_baseline
 from dml4ssi.effects.switchback.control_variates import Adjustment, fit_adjustment, lags_within
 from dml4ssi.effects.switchback.lead import placebo_lead
-from dml4ssi.effects.switchback.residuals import residual_series
+from dml4ssi.effects.switchback.residuals import Residuals, residual_series
+from dml4ssi.effects.switchback.spillover.zones import LinkedZones, SeparateMarkets
 from dml4ssi.effects.switchback.windows import window_sample, window_samples
+from dml4ssi.inference.contrast import Arms
 from dml4ssi.inference.outcome import Outcome
 from dml4ssi.inference.result import Check, Result, failures
 from dml4ssi.inference.scores import aipw_scores
 from dml4ssi.inference.variance import Variance, dof_limit
+from dml4ssi.learn.nuisances import Nuisances
 from dml4ssi.learn.sample import MISSING_VALUE, Predictions, Sample
 from dml4ssi.log import Log, Parts
 from dml4ssi.remarks import Remark
@@ -44,6 +47,19 @@ def _scores_given_boundaries(
     return adjustment(reweighted)
 
 
+def _variant_scores(
+    experiment: Experiment,
+    by_carryover: Mapping[Span, carryover.Scoring],
+    by_name: Mapping[str, carryover.Scoring],
+    rows: Predictions,
+    scores: Pair,
+) -> Iterator[tuple[str, Arms]]:
+    """The arms' scores at the other carryovers, and at the other reaches."""
+    yield from carryover.curve_scores(experiment, by_carryover, rows, scores)
+    for name, scoring in by_name.items():
+        yield name, Arms.of(rows.sample.observations, scoring(rows))
+
+
 @dataclass(frozen=True)
 class Global(Estimand[Balance]):
     """The mean of AIPW scores on windows of treatments, less control variates for any shock."""
@@ -53,9 +69,12 @@ class Global(Estimand[Balance]):
     curve_points: Sequence[Span]  # the carryovers at which the effect is estimated
     history: bool  # whether to adjust for the market's own shock and earlier state
     shared_shocks: bool  # whether to adjust for the other markets' residuals
-    widening: float = 1  # of the intervals, where the log chose the carryover
-    # For each outcome, once its shocks are fitted:
+    widening: float = 1  # of the intervals, where the log chose the carryover or the reach
+    zones: LinkedZones | SeparateMarkets | None = None
+    fitted: Mapping[Outcome, Nuisances] = field(default_factory=dict)  # by a pilot
+    # For each outcome, once it is scored:
     leads: dict[Outcome, carryover.Lead] = field(default_factory=dict, kw_only=True)
+    spillover_z: dict[Outcome, float] = field(default_factory=dict, kw_only=True)
 
     @cached_property
     def anchor(self) -> int | None:
@@ -122,32 +141,49 @@ class Global(Estimand[Balance]):
             text = SEGMENT_WARNING.format(roles.segment)
             warnings.append(Remark("segment_moved_by_treatment", text))
         spec = spec.noting(self.experiment.notes, warnings)
-        return replace(spec, auxiliary_sample=auxiliary_sample)
+        return replace(
+            spec, auxiliary_sample=auxiliary_sample, fitted=self.fitted.get(spec.outcome)
+        )
 
     def score(self, spec: Specification) -> Score[Balance]:
         scoring: dict[Span, carryover.Scoring] = dict.fromkeys(self.curve_points, aipw_scores)
-        if self.history or self.shared_shocks:
-            scoring |= self._control_variates(spec)
+        variants: Mapping[str, carryover.Scoring] = {}
+        if self.history or self.shared_shocks or self.zones:
+            experiment = self.experiment.conditional_on_boundaries()
+            cuts = [point.size for point in self.curve_points]
+            series = residual_series(spec.predictions, experiment, cuts, spec.folds)
+            if self.history or self.shared_shocks:
+                scoring |= self._control_variates(spec.outcome, series)
+            if self.zones:
+                zonal = self.zones.scoring(series, self.curve_points)
+                scoring |= zonal.by_carryover
+                variants = zonal.variants
+                if zonal.spillover_z is not None:
+                    self.spillover_z[spec.outcome] = zonal.spillover_z
         chosen = Span(self.experiment.carryover, self.experiment.blocks.clock)
         arms = scoring.pop(chosen)
         return Score(
             balance.balance_sums,
             arms=arms,
-            variants=partial(carryover.curve_scores, self.experiment, scoring),
+            variants=partial(_variant_scores, self.experiment, scoring, variants),
             in_pieces=True,
             notes=[weekly.NOTE] if self._drops_week(spec) else [],
         )
 
-    def _control_variates(self, spec: Specification) -> dict[Span, carryover.Scoring]:
-        """Adjusted scoring for each point of the curve that has any. It also fills `leads`."""
-        experiment = self.experiment.conditional_on_boundaries()
-        cuts = [point.size for point in self.curve_points]
-        series = residual_series(spec.predictions, experiment, cuts, spec.folds)
+    def _control_variates(
+        self, outcome: Outcome, series: Residuals
+    ) -> dict[Span, carryover.Scoring]:
+        """Adjusted scoring for each point of the curve that has any. It also fills `leads`.
+
+        Linked zones have control variates of their own, which keep out of each coin's reach.
+        """
+        experiment, linked = series.experiment, isinstance(self.zones, LinkedZones)
         lags = lags_within(experiment.carryover, experiment)
-        series = series.with_shocks(lags, history=self.history, shared_shocks=self.shared_shocks)
+        shared_shocks = self.shared_shocks and not linked
+        series = series.with_shocks(lags, history=self.history, shared_shocks=shared_shocks)
 
         scoring: dict[Span, carryover.Scoring] = {}
-        for point in self.curve_points:
+        for point in () if linked else self.curve_points:
             adjustment = fit_adjustment(series, point.size, self.history)
             if adjustment is None:
                 continue
@@ -158,7 +194,7 @@ class Global(Estimand[Balance]):
 
         testable = not (experiment.ends or experiment.mechanism.alternating)
         if testable and (lead := placebo_lead(series, lags)):
-            self.leads[spec.outcome] = lead
+            self.leads[outcome] = lead
         return scoring
 
     def _design_checks(self) -> list[Check]:
@@ -169,6 +205,15 @@ class Global(Estimand[Balance]):
             *blocks.daily_cycle(experiment),
         ]
 
+    def _spillover_checks(self, spec: Specification, sums: Sums[Balance]) -> Iterator[Check]:
+        zones = self.zones
+        if isinstance(zones, LinkedZones):
+            yield from zones.checks(sums.contrasts, spec.variance, spec.level)
+        elif zones and spec.outcome in self.spillover_z:
+            estimates = zones.allowing_for_all(sums.contrasts, spec.variance, spec.level)
+            z = self.spillover_z[spec.outcome]
+            yield spillover.linked_markets(z, *estimates, stated=zones.stated)
+
     def checks(self, spec: Specification, sums: Sums[Balance]) -> Iterator[Check]:
         experiment = self.experiment
         curve = carryover.curve(self.curve_points, sums.contrasts, spec.variance)
@@ -177,6 +222,7 @@ class Global(Estimand[Balance]):
             yield carryover.anticipation(lead, interval)
         yield from self._design_checks()
         yield from carryover.carryover_check(curve, experiment, spec.variance, interval)
+        yield from self._spillover_checks(spec, sums)
         incomplete = spec.outcome if MISSING_VALUE in spec.timeline.left_out else None
         yield from balance.block_covariate_balance(sums.own, spec.auto, experiment, incomplete)
         yield from nuisances.nuisance_checks(sums.nuisances, spec.nuisances.floor)
@@ -188,7 +234,17 @@ class Global(Estimand[Balance]):
         estimates = tuple(
             arms.estimate(str(point), spec.variance, spec.level) for point, arms in curve.items()
         )
-        return replace(result, carryover_curve=estimates)
+        result = replace(result, carryover_curve=estimates)
+        zones = self.zones
+        if isinstance(zones, LinkedZones):
+            zone_rows = np.bincount(self.experiment.blocks.market, self.experiment.rows).tolist()
+            return zones.conclude(result, sums.contrasts, spec.variance, zone_rows)
+        is_linked = any(warning.code == "linked_markets" for warning in result.warnings)
+        if zones and spec.outcome in self.spillover_z and not (zones.stated or is_linked):
+            _, others = zones.allowing_for_all(sums.contrasts, spec.variance, spec.level)
+            note = spillover.assumed_apart(others, result.estimate)
+            return replace(result, notes=(*result.notes, note))
+        return result
 
     def baseline(self, spec: Specification, name: str) -> Result:
         spec = replace(spec, auto=replace(spec.auto, widening=self.widening))

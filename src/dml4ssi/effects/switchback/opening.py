@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-
-import numpy as np
+from typing import Any
 
 from dml4ssi.analysis import Dataset, Request
 from dml4ssi.analysis.dataset import changed
@@ -18,14 +17,15 @@ from dml4ssi.design.arms import with_block_arms
 from dml4ssi.design.discovery import find_design
 from dml4ssi.design.experiment import Experiment, build_experiment
 from dml4ssi.design.periods import period_length
-from dml4ssi.design.spans import MINUTE, Span
+from dml4ssi.design.spans import Span
 from dml4ssi.design.switchback import Design, as_switchback, in_clock_time, probabilities_of
 from dml4ssi.effects.switchback.baselines import is_optimal
+from dml4ssi.effects.switchback.choices import Choice, checked_candidates, choose_from_log
 from dml4ssi.effects.switchback.estimand import Global
-from dml4ssi.effects.switchback.residuals import residual_series
-from dml4ssi.effects.switchback.response import candidate_carryovers, choose, fit_response
+from dml4ssi.effects.switchback.spillover.layout import lay_out_zones
+from dml4ssi.effects.switchback.spillover.zones import LinkedZones
 from dml4ssi.effects.switchback.totals import over_cells
-from dml4ssi.errors import InputError, TooShort
+from dml4ssi.errors import InputError
 from dml4ssi.inference.metrics import proxy
 from dml4ssi.inference.result import Check
 from dml4ssi.keywords.shared import SharedOptions
@@ -33,17 +33,6 @@ from dml4ssi.keywords.types import Length, Several
 from dml4ssi.log import Log
 from dml4ssi.read.table import Source
 from dml4ssi.remarks import Remark
-
-# Blocks that hold about one row each must be this long. Shorter ones are an A/B test's coins.
-SHORTEST_LONE = 15 * MINUTE
-LONGEST_CHOSEN = 3  # in blocks: the longest carryover that is chosen from the log
-STATE_THE_CARRYOVER = "State how far back the treatment matters in carryover (--carryover)"
-MOST_WIDENING = 1.35  # more means that a long carryover is neither shown nor ruled out
-UNCERTAIN_CARRYOVER = Remark(
-    "uncertain_carryover",
-    "The log cannot tell a short carryover from a long one, so the interval may cover too seldom. "
-    f"{STATE_THE_CARRYOVER}, or run longer blocks.",
-)
 
 
 @dataclass(frozen=True)
@@ -107,111 +96,80 @@ def open_global(
     carryovers: Sequence[Length] | None,
     history: bool | None,
     shared_shocks: bool | None,
+    neighbors: Any,
+    reach: object,
 ) -> Global | ByOutcome:
-    """The estimand. With no stated carryover, a function that chooses one for each outcome."""
+    """The estimand. With an open carryover or reach, a function that chooses for an outcome."""
     opened = open_experiment(request, data, design, carryover)
     data, experiment = opened.data, opened.experiment
     metric = request.metric.name
     clock = experiment.blocks.clock
     if history is None:
         history = bool(request.roles.state) or not experiment.mechanism.alternating
+    layout = lay_out_zones(
+        experiment,
+        data.head,
+        request.reading,
+        neighbors=neighbors,
+        reach=reach,
+        history=history,
+        shared_shocks=shared_shocks,
+    )
+    linked = isinstance(layout.zones, LinkedZones)
     if shared_shocks is None:
-        shared_shocks = experiment.independent
-    experiment = _with_adjustments(experiment, history, shared_shocks)
+        shared_shocks = linked or experiment.independent
+    experiment = _with_adjustments(experiment, history, shared_shocks and not linked)
+    experiment = replace(experiment, notes=(*experiment.notes, *layout.notes))
     if request.estimators != ("switchback-ht",) or not is_optimal(experiment):
         require_blocks(experiment)
 
-    def estimand(span: Span, points: Sequence[Length] | None = carryovers) -> Global:
-        with_carryover = experiment.with_carryover(span)
+    def estimand(choice: Choice, points: Sequence[Length] | None = carryovers) -> Global:
+        zones = choice.zones
+        with_carryover = experiment.with_carryover(choice.carryover)
         settings: dict[str, object] = {
             "design": opened.design,
-            "carryover": str(span),
+            "carryover": str(choice.carryover),
             "history": history,
             "shared_shocks": shared_shocks,
             "carryovers": points,
             "metric": metric,
+            "neighbors": neighbors,
+            "reach": str(zones.reach) if isinstance(zones, LinkedZones) else None,
         }
+        warned = replace(data, warnings=[*data.warnings, *choice.warnings])
         by_row = Global(
             request=replace(request, own=settings),
-            data=data,
-            experiment=with_carryover,
+            data=warned,
+            experiment=replace(with_carryover, notes=(*experiment.notes, *choice.notes)),
             assignment_check=opened.assignment_check,
             curve_points=curve_points(with_carryover, points),
             history=history,
             shared_shocks=shared_shocks,
+            widening=choice.widening,
+            zones=zones,
         )
         if metric in ("mean", "quantile") or (metric == "ratio" and not clock):
             return by_row
-        return over_cells(by_row, data)
+        return over_cells(by_row, warned)
 
-    if carryover is not None:
-        return estimand(carryover)
-    period = period_length(data.parts) if clock else 1
-    candidates = [Span(size, clock) for size in _checked_candidates(experiment, period)]
+    if carryover is not None and not layout.open_reach:
+        return estimand(Choice(carryover, layout.zones))
+    if carryover is None:
+        candidates = checked_candidates(experiment, period_length(data.parts) if clock else 1)
+    else:
+        candidates = [carryover]
 
     def for_outcome(name: str) -> Global:
-        pilot = estimand(candidates[0], [str(span) for span in candidates])
-        span, widening, note = _choose_carryover(pilot, name, candidates)
-        chosen = estimand(span)
-        notes = (*chosen.experiment.notes, note)
-        warnings = list(chosen.data.warnings)
-        if widening > MOST_WIDENING:
-            warnings.append(UNCERTAIN_CARRYOVER)
-        return replace(
-            chosen,
-            data=replace(chosen.data, warnings=warnings),
-            experiment=replace(chosen.experiment, notes=notes),
-            widening=widening,
+        points = [str(span) for span in candidates] if carryover is None else carryovers
+        pilot = estimand(Choice(candidates[0], layout.zones), points)
+        spec = specify(pilot, proxy(request.metric, name, pilot.data.parts))
+        chosen = estimand(choose_from_log(pilot, spec, candidates, open_reach=layout.open_reach))
+        # With a stated carryover the pilot had the same sample, so its model serves again.
+        return (
+            chosen if carryover is None else replace(chosen, fitted={spec.outcome: spec.nuisances})
         )
 
     return for_outcome
-
-
-def _checked_candidates(experiment: Experiment, period: int) -> list[int]:
-    """The carryovers to choose from, or an error if the log could not tell them apart."""
-    candidates = candidate_carryovers(experiment, period)
-    short_blocks = not experiment.blocks.clock or experiment.block_length < SHORTEST_LONE
-    under_two_rows_each = experiment.rows.sum() < 2 * np.count_nonzero(experiment.rows)
-    if short_blocks and under_two_rows_each:
-        raise InputError(
-            "The log cannot tell its carryover: nearly every row has a coin of its own, as in an "
-            f"A/B test. {STATE_THE_CARRYOVER}, or use long_run_effect."
-        )
-    if len(candidates) < 2:
-        raise InputError(
-            "The log cannot tell its carryover: with alternating arms that takes several rows in "
-            f"each block. {STATE_THE_CARRYOVER}."
-        )
-    return candidates
-
-
-def _choose_carryover(
-    pilot: Global, outcome: str, candidates: Sequence[Span]
-) -> tuple[Span, float, Remark]:
-    """The carryover, the intervals' widening and a note, from a pilot fit with no carryover."""
-    experiment = pilot.experiment
-    lags = [span.size for span in candidates]
-    spec = specify(pilot, proxy(pilot.request.metric, outcome, pilot.data.parts))
-    if spec.timeline.events.are_absent:
-        text = f"With no event, the log shows no carryover, and {candidates[0]} is assumed."
-        return candidates[0], 1.0, Remark("carryover_chosen", text)
-    series = residual_series(spec.predictions, experiment, lags, spec.folds)
-    series = series.with_shocks(lags, history=True, shared_shocks=pilot.shared_shocks)
-    lags_in_blocks = np.array(lags) / experiment.block_length
-    best, widening = choose(fit_response(series, lags), lags_in_blocks, series.modelled_effect)
-    if best == len(candidates) - 1 or lags_in_blocks[best] > LONGEST_CHOSEN:
-        raise TooShort(
-            f"The log cannot tell its carryover: {candidates[best - 1]} after a switch, the effect "
-            f"may still be changing. {STATE_THE_CARRYOVER}, or run longer blocks."
-        )
-    note = Remark(
-        "carryover_chosen",
-        f"The carryover of {candidates[best]} was chosen from how the outcome answers a switch, "
-        f"and the interval is {widening - 1:.0%} wider for that choice. It is assumed that the "
-        "answer has no slow, faint tail of many blocks, which the log could not show. If you know "
-        "the carryover, state it.",
-    )
-    return candidates[best], widening, note
 
 
 def _with_adjustments(experiment: Experiment, history: bool, shared_shocks: bool) -> Experiment:
@@ -238,7 +196,7 @@ def _with_adjustments(experiment: Experiment, history: bool, shared_shocks: bool
     if shared_shocks:
         text = (
             "Shocks that markets share were removed with the other markets' residuals. If "
-            "markets affect each other, set shared_shocks=False (--no-shared-shocks)."
+            "markets affect each other, give neighbors (--neighbors)."
         )
         notes.append(Remark("shared_shocks", text))
     noted = replace(experiment, notes=tuple(notes))

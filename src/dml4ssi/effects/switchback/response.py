@@ -9,11 +9,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, special
 
 from dml4ssi.arrays import Floats
 from dml4ssi.design.experiment import Experiment
 from dml4ssi.design.spans import MINUTE
+from dml4ssi.effects.switchback import mixture
 from dml4ssi.effects.switchback.residuals import Residuals
 from dml4ssi.least_squares import ridge_inverse
 
@@ -28,7 +28,6 @@ SIZES = np.array([0.3, 1, 3, 10])  # its standard deviation, over the effect wit
 ROUGHNESS = (0.05, 0.5)  # how far it strays from its shape, so that a precise log fits some
 NO_CARRYOVER = 0.1  # the prior probability that nothing comes late
 
-LEVEL = 0.95  # at which the widening is worked out
 BIAS_COST = 2  # against variance: a bias spoils the interval, and variance only widens it
 
 
@@ -90,13 +89,15 @@ def fit_response(series: Residuals, lags: Sequence[int]) -> Response:
     return Response((slopes / scale)[of_lags], covariance[of_lags, of_lags])
 
 
-def choose(response: Response, lags: Floats, modelled_effect: float) -> tuple[int, float]:
+def choose(
+    response: Response, lags: Floats, modelled_effect: float, shortest: int = 0
+) -> tuple[int, float]:
     """The index of the lag of least posterior loss, and how much the choice widens its interval.
 
         loss = variance + BIAS_COST·E[bias²] + (estimate − posterior mean of the effect)²
 
     `lags` are in blocks. `modelled_effect` is the part of the first step that the outcome model
-    took, so that the residuals do not hold it.
+    took, so that the residuals do not hold it. No lag before the index `shortest` is chosen.
     """
     count = len(lags)
     precision = np.linalg.inv(response.covariance)
@@ -116,9 +117,8 @@ def choose(response: Response, lags: Floats, modelled_effect: float) -> tuple[in
     late_to_steps = -np.diff(np.eye(count + 1, count - 1, -1), axis=0)
     profiled_precision = precision - np.outer(precision[0], precision[0]) / precision[0, 0]
     steps_to_score = late_to_steps.T @ profiled_precision
-    weight, late_mean, late_covariance = _posterior(
-        lags,
-        squared_effect=(estimates[0] + modelled_effect) ** 2 + 4 * variance[0],
+    weight, late_mean, late_covariance = mixture.posterior(
+        *_prior(lags, squared_effect=(estimates[0] + modelled_effect) ** 2 + 4 * variance[0]),
         information=steps_to_score @ late_to_steps,
         score=steps_to_score @ response.steps,
     )
@@ -135,14 +135,12 @@ def choose(response: Response, lags: Floats, modelled_effect: float) -> tuple[in
     from_posterior_mean = estimates - estimates[0] + weight @ bias[:, 0]
     bias_loss = BIAS_COST * weight @ (bias**2 + bias_variance)
     loss = variance * inflation + bias_loss + from_posterior_mean**2
-    best = int(np.argmin(loss))
+    best = shortest + int(np.argmin(loss[shortest:]))
 
-    # Widen the interval until it holds LEVEL of the posterior of the chosen estimate's error.
+    # The posterior of the chosen estimate's error.
     error_mean = estimates[best] - estimates[0] + bias[:, 0]
     error_spread = np.sqrt(variance[0] + bias_variance[:, 0])
-    needed = _credible_half_width(weight, error_mean, error_spread)
-    nominal = float(special.ndtri((1 + LEVEL) / 2) * np.sqrt(variance[best]))
-    return best, max(needed / nominal, 1)
+    return best, mixture.widening(weight, error_mean, error_spread, variance[best])
 
 
 def _prior(lags: Floats, squared_effect: float) -> tuple[Floats, Floats]:
@@ -172,31 +170,3 @@ def _prior(lags: Floats, squared_effect: float) -> tuple[Floats, Floats]:
     weight = np.tile(delay_weight, len(integrals) * len(families))
     weight = np.append(weight / weight.sum() * (1 - NO_CARRYOVER), NO_CARRYOVER)
     return weight, covariances
-
-
-def _posterior(
-    lags: Floats, squared_effect: float, information: Floats, score: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """The posterior mixture of normals for the late part: weights, means and covariances.
-
-    The log likelihood of a late part x is score'·x − x'·information·x/2. So a component with the
-    prior covariance P gets the covariance (I + P·information)⁻¹·P, and that times the score as
-    its mean.
-    """
-    prior_weight, prior_covariance = _prior(lags, squared_effect)
-    shrinkage = np.eye(len(lags) - 1) + prior_covariance @ information
-    covariance = np.linalg.solve(shrinkage, prior_covariance)
-    mean = covariance @ score
-    log_evidence = (mean @ score - np.linalg.slogdet(shrinkage)[1]) / 2
-    return special.softmax(np.log(prior_weight) + log_evidence), mean, covariance
-
-
-def _credible_half_width(weight: Floats, mean: Floats, spread: Floats) -> float:
-    """The h for which a mixture of normals lies between −h and h with the chance LEVEL."""
-
-    def excess_tail(h: float) -> float:
-        outside = special.ndtr((mean - h) / spread) + special.ndtr((-mean - h) / spread)
-        return float(weight @ outside) - (1 - LEVEL)
-
-    upper = float(np.max(np.abs(mean) + 4 * spread))
-    return float(optimize.brentq(excess_tail, 0, upper, xtol=1e-12 * upper))

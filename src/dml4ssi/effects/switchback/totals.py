@@ -103,7 +103,7 @@ class GlobalTotals(Global):
     def conclude(self, spec: Specification, sums: Sums[Balance], result: Result) -> Result:
         segments = []
         for label, data in self.segments.items():
-            segment = replace(self, data=data, segments={})
+            segment = replace(self, data=data, segments={}, fitted={})
             (effect,) = outcome_results(segment, spec.outcome.name)
             segments.append(Estimate(label, **numbers(effect), n=effect.n))
         notes = [TIME_CELLS]

@@ -1,0 +1,108 @@
+"""A Bayesian choice of the reach, from the estimates at every candidate.
+
+The shortest reach that a test accepts covers too seldom, since a faint ring of many zones can hold
+much of the effect. So the estimates are weighed against a prior over many ways for spillover to
+fade, to give the bias that each reach may leave.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dml4ssi.arrays import Floats
+from dml4ssi.effects.switchback import mixture
+from dml4ssi.effects.switchback.spillover.scores import Credit
+
+# The prior. Spillover falls with the number of coins that are nearer: abruptly, or gradually.
+USUAL_COINS = 8  # in its range; wider ranges are ever rarer, since zones are drawn to contain it
+RANGES = 2 ** np.arange(1, 9.1, 0.5)
+SIZES = np.array([0.2, 0.6, 1.8])  # its standard deviation, over the size of the effects near by
+ROUGHNESS = 0.2  # how far a ring strays from the shape, so that a precise log fits some
+NO_SPILLOVER = 0.2  # the prior probability
+BIAS_COST = 1.0
+
+
+@dataclass(frozen=True)
+class ReachCurve:
+    """The estimates at nested reaches, from the zone's own coin to its whole pool."""
+
+    estimates: Floats
+    covariance: Floats
+    leaks: Floats  # the share of the spillover beyond each reach that its forecasts subtract
+    sizes: Floats  # the mean number of coins in each reach
+
+    @staticmethod
+    def of(credits: Sequence[Credit]) -> "ReachCurve":
+        estimates, errors = zip(*(credit.linear_estimate() for credit in credits), strict=True)
+        by_flip = np.array([error.ravel() for error in errors])
+        model = credits[0].model
+        return ReachCurve(
+            estimates=np.array(estimates) + model.panel.series.modelled_effect,
+            covariance=by_flip @ by_flip.T,
+            leaks=np.array([credit.forecasts.leak for credit in credits]),
+            sizes=np.array([ring.size for ring in model.rings]),
+        )
+
+
+def choose_reach(curve: ReachCurve) -> tuple[int, float]:
+    """The index of the reach of least posterior loss, and how much the choice widens its interval.
+
+        loss = variance + BIAS_COST·E[bias²] + (estimate − posterior mean of the effect)²
+
+    An estimate misses the rings beyond its reach, and that again times its leak.
+    """
+    count = len(curve.estimates)
+    variance = np.diag(curve.covariance)
+    if count == 1 or not variance.min() > 0:
+        return count - 1, 1.0
+    # A little of each variance is taken to be its own, so that nearly equal reaches prove nothing.
+    precision = np.linalg.inv(curve.covariance + 0.01 * np.diag(variance))
+    is_beyond = np.arange(1, count) > np.arange(count)[:, None]
+    rings_to_bias = -(1 + curve.leaks[:, None]) * is_beyond
+
+    # The effect has a flat prior, and is profiled out of the likelihood.
+    pooled_variance = 1 / precision.sum()
+    pooling = precision.sum(axis=0) * pooled_variance
+    profiled_precision = precision - np.outer(pooling, pooling) / pooled_variance
+    to_score = rings_to_bias.T @ profiled_precision
+    own, nearest = curve.estimates[0], curve.estimates[1] - curve.estimates[0]
+    weight, ring_mean, ring_covariance = mixture.posterior(
+        *_prior(curve.sizes, squared_effect=max(own**2, nearest**2) + 4 * variance[0]),
+        information=to_score @ rings_to_bias,
+        score=to_score @ curve.estimates,
+    )
+
+    # Given the rings, the effect is the GLS mean of the estimates less their biases.
+    rings_to_effect = -pooling @ rings_to_bias
+    effect = pooling @ curve.estimates + ring_mean @ rings_to_effect
+    effect_variance = pooled_variance + ring_covariance @ rings_to_effect @ rings_to_effect
+
+    bias = ring_mean @ rings_to_bias.T
+    bias_variance = np.sum(rings_to_bias @ ring_covariance * rings_to_bias, axis=2)
+    from_posterior_mean = curve.estimates - weight @ effect
+    loss = variance + BIAS_COST * weight @ (bias**2 + bias_variance) + from_posterior_mean**2
+    best = int(np.argmin(loss))
+    error = curve.estimates[best] - effect
+    return best, mixture.widening(weight, error, np.sqrt(effect_variance), variance[best])
+
+
+def _prior(sizes: Floats, squared_effect: float) -> tuple[Floats, Floats]:
+    """A mixture of centred normals for the rings' spillovers: weights and covariances.
+
+    It has a component for each size, shape and range, and a last one for no spillover.
+    """
+    # Each shape is the share of the spillover that comes from the nearest so many other coins.
+    nearer = (sizes - 1) / RANGES[:, None]
+    abrupt = np.minimum(nearer, 1)
+    gradual = -np.expm1(-2 * nearer)
+    shares = np.concatenate([abrupt, gradual])
+    shapes = np.diff(shares) / shares[:, -1:]
+
+    identity = np.eye(len(sizes) - 1)
+    outer_products = shapes[:, :, None] * shapes[:, None] * (1 + ROUGHNESS**2 * identity)
+    families = [squared_effect * size**2 * outer_products for size in SIZES]
+    covariances = np.concatenate([*families, 0 * identity[None]])
+
+    weight = np.tile(1 / (1 + (RANGES / USUAL_COINS) ** 2), 2 * len(SIZES))
+    return np.append(weight / weight.sum() * (1 - NO_SPILLOVER), NO_SPILLOVER), covariances
