@@ -32,7 +32,7 @@ def estimate(
     from dml4ssi.report.text import results_text
     from dml4ssi.report.wording import row_names
 
-    _require_output(report, file, flags.get("auxiliary"), flags.get("schedule"))
+    _require_output(report, file, *map(flags.get, ("auxiliary", "schedule", "neighbors")))
     with without_check_warnings():
         answer = call_on_log(getattr(ssi, effect.function), file, _with_design(flags))
     results = [answer] if isinstance(answer, ssi.Result) else list(answer)
@@ -95,7 +95,7 @@ def randomization_test(file: Any, json: bool = False, **flags: Any) -> None:
 
 def schedule(out: str | None = None, **flags: Any) -> None:
     """Draw a seeded switchback schedule, which global reads back with --schedule."""
-    write = _table_writer(out)
+    write = _table_writer(out, flags.get("neighbors"), flags.get("groups"))
     write(ssi.schedule(**flags))
 
 

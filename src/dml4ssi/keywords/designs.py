@@ -137,7 +137,29 @@ class ScheduleKeywords(TypedDict, total=False):
     ]
     markets: Annotated[
         Sequence[str] | None,
-        Keyword(Form.TEXTS, Topic.MAIN, "The markets' names. Each gets its own coins."),
+        Keyword(
+            Form.TEXTS,
+            Topic.MAIN,
+            "The markets' names. Each gets its own coins, unless there are groups. Default: the "
+            "zones that neighbors or groups lists.",
+        ),
+    ]
+    neighbors: Annotated[
+        Any,
+        Keyword(
+            Form.PATH,
+            Topic.DESIGN,
+            "The map: a table of pairs of zones that touch, or of zones and their coordinates.",
+        ),
+    ]
+    groups: Annotated[
+        Any,
+        Keyword(
+            Form.TEXT,
+            Topic.DESIGN,
+            "Zones that share a coin: how many groups of adjacent zones to form from the map, or a "
+            "table with the columns zone and group. 1 is one coin for all.",
+        ),
     ]
     probability: Probability
     kind: Annotated[

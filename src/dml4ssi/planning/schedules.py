@@ -14,12 +14,16 @@ from dml4ssi.design.spans import Span, parse_span
 from dml4ssi.design.strata import permuted_blocks, require_stratum_size
 from dml4ssi.design.switchback import ACROSS_MARKETS, blocks_in
 from dml4ssi.design.timetable import COINS_VERSION, FORMAT_VERSION, parse_instant
+from dml4ssi.design.zones.inventory import zones_of
+from dml4ssi.design.zones.reading import read_zone_map
+from dml4ssi.design.zones.zone_map import NONE
 from dml4ssi.errors import InputError
 from dml4ssi.keywords.designs import SCHEDULE, ScheduleKeywords
 from dml4ssi.keywords.signature import takes
 from dml4ssi.keywords.types import Length, ScheduleKind
 from dml4ssi.log import CONTROL, TREATED
 from dml4ssi.log.roles import names
+from dml4ssi.planning.groups import Groups, groups_of, parse_groups
 from dml4ssi.read.table import Reading
 
 
@@ -31,13 +35,18 @@ def schedule(**keywords: Unpack[ScheduleKeywords]) -> pl.DataFrame:
 
     Returns:
         A Polars frame with a row for each block: its `start`, its `end`, its `arm` and, with
-        markets, its `market`. Further columns record how the arms were drawn.
+        markets, its `market`. Further columns record how the arms were drawn, such as the `group`
+        whose coin a market takes.
 
     Example:
         >>> import dml4ssi as ssi
         >>> blocks = ssi.schedule(block="2h", duration="7d", start="2026-03-02", balance="1d")
         >>> blocks.height, blocks["arm"].sum()
         (84, 42)
+        >>> street = {"a": ["b"], "b": ["c"], "c": ["d"]}
+        >>> blocks = ssi.schedule(block=10, duration=80, neighbors=street, groups=2)
+        >>> blocks.select("market", "group").unique(maintain_order=True).rows()
+        [('a', '1'), ('b', '1'), ('c', '2'), ('d', '2')]
 
     References:
         The optimal design is that of Bojinov, Simchi-Levi and Zhao (2020), "Design and Analysis of
@@ -47,10 +56,17 @@ def schedule(**keywords: Unpack[ScheduleKeywords]) -> pl.DataFrame:
     kind = _kind(keywords["kind"], balance, flip, probability)
     block = parse_span("block", keywords["block"], positive=True)
     duration = parse_span("duration", keywords["duration"], positive=True)
-    markets = names("markets", keywords["markets"])
+    markets, groups = _markets_and_groups(keywords)
     labels = markets or ("",)
-    if len(set(labels)) < len(labels):
-        raise InputError("markets names the same market twice. Name each once.")
+    coin = np.arange(len(labels)) if groups is None else groups.coin
+    coins = int(coin.max()) + 1
+    if balance == ACROSS_MARKETS and groups is not None:
+        raise InputError(
+            'balance="markets" does not go with groups, since the analysis could not read it. '
+            'Balance along time instead, as with balance="1d".'
+        )
+    if may_spill(keywords["neighbors"]) and coins > 1:
+        require_independent_coins(balance == ACROSS_MARKETS, kind == "alternating")
     edges = _edges(block, duration, kind, len(labels))
     blocks = len(edges) - 1
     restrictions = restrictions_of(block, balance, flip)
@@ -59,15 +75,52 @@ def schedule(**keywords: Unpack[ScheduleKeywords]) -> pl.DataFrame:
             f"duration must be a whole number of stretches of {restrictions['balance']}."
         )
     rng = np.random.default_rng(keywords["seed"])
-    shape = len(labels), blocks
+    shape = coins, blocks
     arm = draw_arms(rng, shape, block, probability, restrictions, alternating=kind == "alternating")
     boundaries = pl.Series(edges)
     if block.clock:
         boundaries = _as_times(boundaries, keywords["start"], keywords["time_zone"])
     elif keywords["start"] is not None:
         raise InputError("A schedule in rows begins at row 0: leave start out.")
-    table = as_table(labels, boundaries, arm, probability, restrictions)
+    table = as_table(labels, boundaries, arm[coin], probability, restrictions)
+    if groups is not None:
+        table.insert_column(1, pl.Series("group", groups.names)[np.arange(table.height) // blocks])
     return table if markets else table.drop("market")
+
+
+def _markets_and_groups(keywords: ScheduleKeywords) -> tuple[tuple[str, ...], Groups | None]:
+    """The markets that are named, or else those that the map or the groups list."""
+    neighbors, reading = keywords["neighbors"], Reading()
+    asked = None if keywords["groups"] is None else parse_groups(keywords["groups"], reading)
+    markets = names("markets", keywords["markets"])
+    if len(set(markets)) < len(markets):
+        raise InputError("markets names the same market twice. Name each once.")
+    if not markets and neighbors is not None:
+        markets = zones_of(neighbors, reading)
+    if not markets and isinstance(asked, Groups):
+        markets = asked.zones
+    if not markets and (neighbors is not None or asked is not None):
+        raise InputError(
+            "The schedule needs the zones' names. List them in markets (--markets), or give a map "
+            "of them in neighbors (--neighbors)."
+        )
+    zone_map = None if neighbors is None else read_zone_map(neighbors, sorted(markets), reading)
+    return markets, None if asked is None else groups_of(asked, markets, zone_map)
+
+
+def may_spill(neighbors: object) -> bool:
+    """Whether the analysis will allow for spillover between the markets."""
+    return neighbors is not None and not (isinstance(neighbors, str) and neighbors == NONE)
+
+
+def require_independent_coins(across_markets: bool, alternating: bool) -> None:
+    """Refuse a design whose analysis could not tell one zone's coin from its neighbour's."""
+    if across_markets or alternating:
+        design = 'balance="markets"' if across_markets else "Alternation"
+        raise InputError(
+            f"{design} ties each zone's arm to the others', so the analysis could not allow for "
+            'spillover between neighbors. Balance along time instead, as with balance="1d".'
+        )
 
 
 def _kind(
