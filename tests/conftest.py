@@ -1,5 +1,6 @@
 import os
 import shlex
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,15 @@ def outside_data():
     if not folder.is_dir():
         pytest.skip("the folder of published data sets is absent")
     return folder
+
+
+@pytest.fixture
+def small_forests(monkeypatch):
+    """`reproduce` with three trees in each forest. The paper's 100 take a minute."""
+    from dml4ssi.simulate import reproduce
+
+    for name in ("RandomForestRegressor", "RandomForestClassifier"):
+        monkeypatch.setattr(reproduce, name, partial(getattr(reproduce, name), n_estimators=3))
 
 
 @pytest.fixture(scope="session")

@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_info
 
 import dml4ssi as ssi
 from dml4ssi.simulate import chains
+from dml4ssi.simulate.runner import Study
 from dml4ssi.simulate.worlds import WORLDS
 from evidence import checks, worlds
 
@@ -86,25 +87,28 @@ def test_the_number_of_workers_changes_nothing():
     ],
 )
 def test_coverage(world, n):
-    """150 trials, so the Monte Carlo error is 1.8 points. `make coverage` runs 1,000."""
-    row = ssi.run_study(world, n=n, trials=150, **QUIET).row(0, named=True)
-    assert row["failed"] == 0
-    assert row["coverage"] > 0.95 - 3 * 0.018
-    assert row["width"] < 1.35 * 3.92 * row["spread"]
-    assert row["warned"] < 0.1
+    """Errors in units of the interval's own standard error have a root mean square of 1.
+
+    That says more for each trial than a count of misses. Over 50 trials its Monte Carlo error is
+    0.1. `make coverage` counts the misses in 1,000.
+    """
+    trials = Study(world, {"dml": "dml"}, n).run(50, 1, None)
+    errors = (trials["estimate"] - world.truth) / (trials["ci_upper"] - trials["ci_lower"]) * 3.92
+    assert trials["error"].count() == 0
+    assert 0.74 < (errors**2).mean() ** 0.5 < 1.25
+    assert trials["warned"].mean() < 0.1
 
 
 @pytest.mark.parametrize(
     "case", [case for case in checks.cases() if case.broken], ids=lambda case: case.check
 )
 def test_each_check_fires_on_a_log_built_to_break_it(case):
-    from dml4ssi.simulate.runner import Study
-
     log = case.broken
     study = Study(log.world, {"dml": log.estimator}, case.rows, options=checks.options(log))
     assert study.run(5, 1, None)["failed_checks"].list.contains(case.check).sum() >= 3
 
 
+@pytest.mark.usefixtures("small_forests")
 def test_reproduce_writes_five_figures_with_their_tables(tmp_path, monkeypatch):
     from dml4ssi.simulate import reproduce
 

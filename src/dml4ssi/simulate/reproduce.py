@@ -91,7 +91,7 @@ def reproduce(out: str | os.PathLike[str], **keywords: Unpack[ReproduceKeywords]
 
     Example:
         >>> import dml4ssi as ssi
-        >>> paths = ssi.reproduce("figures", trials=2, progress=False)  # or quick=True
+        >>> paths = ssi.reproduce("figures", trials=2, workers=1, progress=False)  # or quick=True
         >>> [path.name for path in paths[:2]]
         ['1-direct-estimates.png', '1-direct-estimates.csv']
 
