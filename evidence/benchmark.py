@@ -22,12 +22,15 @@ from scipy import stats
 import dml4ssi as ssi
 from dml4ssi.learn.default.libraries import thread_pools
 from dml4ssi.log.hashing import scramble
+from dml4ssi.simulate.zone_arms import Coins
+from dml4ssi.simulate.zones import SharedCars
 from evidence import designs, peers, real, worlds
 from evidence.tables import markdown, publish, run_sections
 
 PAGE = "performance.md"
 PAPER = ssi.world("paper-direct")
 ORDERS = ssi.world("marketplace", markets=20)
+ZONE_DAYS = 4  # which make 960 rows in the average zone
 
 
 def watched(work, processes):
@@ -187,6 +190,12 @@ def scaling():
     publish(PAGE, "scaling", markdown(header, rows))
 
 
+def _growth_cells(smaller, larger):
+    (seconds, memory), (more_seconds, more_memory) = smaller, larger
+    times = f"{seconds:.1f}", f"{more_seconds:.1f}", f"{more_seconds / seconds:.1f}"
+    return *times, f"{memory:.0f}", f"{more_memory:.0f}", f"{more_memory / memory:.1f}"
+
+
 def growth():
     """Ten times the rows, where an analysis follows users, jobs or a distribution."""
     visits, fleet = ssi.world("visits"), ssi.world("fleet")
@@ -210,12 +219,28 @@ def growth():
             for n in (200_000, 2_000_000):
                 world.simulate(n).write_parquet(path)
                 found.append(measure(_from_file, effect, path, {**world.arguments, **options})[1:])
-            (seconds, memory), (more_seconds, more_memory) = found
-            times = f"{seconds:.1f}", f"{more_seconds:.1f}", f"{more_seconds / seconds:.1f}"
-            sizes = f"{memory:.0f}", f"{more_memory:.0f}", f"{more_memory / memory:.1f}"
-            rows.append([name, *times, *sizes])
+            rows.append([name, *_growth_cells(*found)])
     header = ["analysis", "seconds for 200,000 rows", "for 2,000,000", "ratio"]
     publish(PAGE, "growth", markdown([*header, "extra MB", "for 2,000,000", "ratio"], rows))
+
+
+def _in_zones(count, neighbors, warm_up=False):
+    market = SharedCars(zones=30 if warm_up else count)
+    coins = Coins(np.arange(market.zones), block=60, minutes=ZONE_DAYS * 1440)
+    log = market.draw(coins, 0, np.random.default_rng(0))
+    maps = {"pairs": market.city.pairs_table(), "coordinates": market.city.centres_table()}
+    arguments = {**ssi.world("zones").arguments, "neighbors": maps.get(neighbors)}
+    return lambda: ssi.global_effect(log, **arguments).n
+
+
+def zones():
+    """Ten times the zones, with the rows in proportion and the reach left out."""
+    rows = []
+    for neighbors in ("pairs", "coordinates", "left out"):
+        few, many = (measure(_in_zones, count, neighbors)[1:] for count in (200, 2000))
+        rows.append([neighbors, *_growth_cells(few, many)])
+    header = ["`neighbors`", "seconds for 200 zones", "for 2,000", "ratio"]
+    publish(PAGE, "zones", markdown([*header, "extra MB", "for 2,000", "ratio"], rows))
 
 
 def planning():
@@ -339,4 +364,4 @@ def cluster(files=30):
 
 
 if __name__ == "__main__":
-    run_sections(tables, doubleml, cupac, scaling, growth, planning, guard, startup, cluster)
+    run_sections(tables, doubleml, cupac, scaling, growth, zones, planning, guard, startup, cluster)

@@ -14,6 +14,7 @@ from evidence import (
     users,
     verdicts,
     watching,
+    zones,
 )
 from evidence.tables import run_sections
 
@@ -30,6 +31,10 @@ if __name__ == "__main__":
         switchbacks.linked,
         switchbacks.placebos,
         switchbacks.power,
+        zones.spillover,
+        zones.spillover_peers,
+        zones.unmapped,
+        zones.real_stations,
         long_run.launch,
         long_run.rivals,
         long_run.clock,

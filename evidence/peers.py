@@ -67,6 +67,24 @@ def cupac(world, features, log):
     return clustered_ols(log, world.draw(log.height, rng), features)
 
 
+def clustered_by_zone(log):
+    """(estimate, lower, upper) for the zones' bookings, after a 40-minute washover."""
+    from cluster_experiments import ClusteredOLSAnalysis, ConstantWashover
+
+    clusters = ["zone", "window"]
+    frame = log.select(
+        "at",
+        "zone",
+        "booked",
+        window=pl.col("at").dt.truncate("1h"),
+        treatment=pl.when(d=1).then(pl.lit("B")).otherwise(pl.lit("A")),
+    ).to_pandas()
+    washover = ConstantWashover(timedelta(minutes=40))
+    frame = washover.washover(frame, "window", "treatment", clusters, "at")
+    found = ClusteredOLSAnalysis(clusters, target_col="booked").get_inference_results(frame, 0.05)
+    return found.ate, found.conf_int.lower, found.conf_int.upper
+
+
 def clustered_by_user(log, covariates=("past", "busy")):
     """(estimate, lower, upper) from least squares, with errors clustered by user."""
     import statsmodels.api as sm

@@ -13,12 +13,12 @@ ROOT = Path(__file__).parent.parent
 CHECKPOINTS = ROOT / "build" / "evidence"
 
 
-def trials_of(name, world, estimators, n, trials, auxiliary=False, **options):
+def trials_of(name, world, estimators, n, trials, auxiliary=False, seed=0, workers=None, **options):
     """One row for each trial and estimator. A killed run resumes from build/evidence."""
     CHECKPOINTS.mkdir(parents=True, exist_ok=True)
     path = CHECKPOINTS / (re.sub(r"\W+", "-", f"{name} {n}").strip("-") + ".jsonl")
-    study = Study(world, label_estimators(world, estimators), n, 0, auxiliary, options)
-    return study.run(trials, None, None, path)
+    study = Study(world, label_estimators(world, estimators), n, seed, auxiliary, options)
+    return study.run(trials, workers, None, path)
 
 
 def measure(name, world, estimators, n, trials, **options):
