@@ -248,6 +248,42 @@ def _switchbacks():
     ]
 
 
+def _ring(zones, steps, reach=None):
+    """Zones in a circle, whose hourly coins each add 0.4 to every zone within so many steps."""
+    hours = 100
+
+    def draw(n, rng):
+        minute, zone = np.sort(rng.uniform(0, 60 * hours, n)), rng.integers(zones, size=n)
+        coins, hour = rng.integers(2, size=(zones, hours)), (minute // 60).astype(int)
+        felt = sum(np.roll(coins, step, axis=0) for step in range(-steps, steps + 1))
+        at = np.datetime64("2026-01-05", "us") + (minute * 6e7).astype(np.int64)
+        y = 0.4 * felt[zone, hour] + rng.normal(size=n)
+        return pl.DataFrame({"at": at, "zone": zone, "d": coins[zone, hour], "y": y})
+
+    arguments = {**YD, "time": "at", "market": "zone", "design": ssi.Switchback("1h")}
+    arguments["carryover"] = 0
+    if reach is not None:
+        arguments |= {"neighbors": {z: [(z + 1) % zones] for z in range(zones)}, "reach": reach}
+    return ssi.World(f"ring {zones} {steps}", draw, 0.4 * (2 * steps + 1), "global", arguments)
+
+
+def _zones():
+    return [
+        Case(
+            "linked_markets",
+            2000,
+            Log("5 zones that all affect each other, with no map", _ring(5, steps=2)),
+            Log("5 that are apart", _ring(5, steps=0)),
+        ),
+        Case(
+            "reach",
+            4000,
+            Log("a reach of 2 steps stated as 1", _ring(12, steps=2, reach=1)),
+            Log("stated as 2", _ring(12, steps=2, reach=2)),
+        ),
+    ]
+
+
 @dataclass(frozen=True)
 class _Pieces:
     """The pieces that a cluster's workers would hold, in this process."""
@@ -399,6 +435,7 @@ def cases():
         *_dependence_and_confounding(),
         *_exports(),
         *_switchbacks(),
+        *_zones(),
         *_long_run(),
     ]
 
