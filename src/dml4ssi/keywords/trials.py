@@ -95,6 +95,33 @@ class PlanKeywords(Options, TreatedArms, ShockOptions, Processes, total=False):
             "The same for alternation whose order is reversed after each such period.",
         ),
     ]
+    neighbors: Annotated[
+        Any,
+        Keyword(
+            Form.PATH,
+            Topic.MAIN,
+            "Which markets affect each other, as in the analysis: a map of the zones, or all. A "
+            "coin for each zone, for each group and for the whole city are then compared.",
+        ),
+    ]
+    reach: Annotated[
+        float | str | None,
+        Keyword(
+            Form.TEXT,
+            Topic.DESIGN,
+            "How far spillover goes, in steps from zone to zone (2) or in distance (3km). History "
+            "cannot show it. Default: 2 steps, or every zone without a map.",
+        ),
+    ]
+    groups: Annotated[
+        Any,
+        Keyword(
+            Form.TEXTS,
+            Topic.DESIGN,
+            "One or several numbers of groups to form from the map, or a table with the columns "
+            "zone and group. Default: two numbers, between one group and one for each zone.",
+        ),
+    ]
     trials: Annotated[
         int,
         Keyword(

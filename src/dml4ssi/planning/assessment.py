@@ -10,8 +10,9 @@ from scipy import optimize, special
 from dml4ssi.arrays import Floats
 from dml4ssi.design.spans import DAY, Span, parse_span
 from dml4ssi.design.switchback import ACROSS_MARKETS
-from dml4ssi.errors import InputError
+from dml4ssi.errors import InputError, counted
 from dml4ssi.planning.replay import CandidateDesign, Replayed
+from dml4ssi.planning.sharing import CoinKind
 
 MOST_REFUSED = 0.05  # of a design's replays
 MOST_WARNED = 0.5  # of them, before a design is a last resort
@@ -35,6 +36,8 @@ class Candidate:
     valid: bool = False  # the false-positive rate is within `MARGIN` of its nominal level
     balance: str | None = None
     flip: str | None = None
+    coin: CoinKind | None = None  # with neighbors: what each coin is flipped for
+    groups: int | None = None  # and how many coins each block then takes
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,8 @@ def assess(
         refused=len(replays) - count,
         balance=design.balance,
         flip=design.flip,
+        coin=design.sharing.kind if design.sharing else None,
+        groups=design.sharing.groups.count if design.sharing else None,
     )
     if candidate.refused > MOST_REFUSED * len(replays):
         return candidate
@@ -111,12 +116,11 @@ def recommend(
 
     The designs come in order of duration.
     """
-    valid = [candidate for candidate in candidates if candidate.valid]
-    if not valid:
+    eligible = eligible_among(candidates)
+    if not eligible:
         return Recommendation(
             "No design holds its false-positive rate. Try longer ones, or more trials."
         )
-    eligible = [candidate for candidate in valid if (candidate.warned or 0) < MOST_WARNED] or valid
     powered = [candidate for candidate in eligible if (candidate.power or 0) >= target_power]
     if powered:
         shortest = powered[0].duration
@@ -124,6 +128,8 @@ def recommend(
     best = min(eligible, key=lambda candidate: candidate.detectable_effect or np.inf)
 
     name = f"blocks of {best.block}{arms_phrase(best)} for {best.duration}"
+    if best.coin:
+        name += f" with {coin_phrase(best)}"
     detects = f"detects an effect of {best.detectable_effect:.3g} with {target_power:.0%} power"
     if looks > 1:
         detects += f", over {looks} looks"
@@ -144,6 +150,12 @@ def recommend(
     return Recommendation(reason, best, needed)
 
 
+def eligible_among(candidates: Sequence[Candidate]) -> list[Candidate]:
+    """The valid designs, without those that mostly warned unless they all did."""
+    valid = [candidate for candidate in candidates if candidate.valid]
+    return [candidate for candidate in valid if (candidate.warned or 0) < MOST_WARNED] or valid
+
+
 def arms_phrase(candidate: Candidate) -> str:
     """How a design's arms are drawn, as words to follow the blocks' length."""
     balance, flip = candidate.balance, candidate.flip
@@ -152,6 +164,15 @@ def arms_phrase(candidate: Candidate) -> str:
     if balance == ACROSS_MARKETS:
         return ", balanced across markets,"
     return f", balanced in each {balance}," if balance else ""
+
+
+def coin_phrase(candidate: Candidate) -> str:
+    """Which zones share a coin, in words."""
+    if candidate.coin == "city":
+        return "one coin for the whole city"
+    if candidate.coin == "zone":
+        return "a coin for each zone"
+    return f"a coin for each of {counted(candidate.groups or 0, str(candidate.coin))}"
 
 
 def _needed_duration(best: Candidate, effect: float) -> str | None:

@@ -11,31 +11,36 @@ import polars as pl
 from dml4ssi.analysis import Request
 from dml4ssi.analysis.dataset import all_roles, read_log
 from dml4ssi.analysis.options import period_of, roles_of, shared_options, window_of
+from dml4ssi.analysis.request import plain_setting
 from dml4ssi.analysis.sequential import first_rows
 from dml4ssi.analysis.window import Maturity
 from dml4ssi.arrays import Ints
 from dml4ssi.checks.columns import column_warnings
 from dml4ssi.design.blocks import positions
 from dml4ssi.design.spans import DAY, HOUR, Span, parse_span
-from dml4ssi.errors import InputError
-from dml4ssi.keywords.effects import GLOBAL
+from dml4ssi.design.switchback import ACROSS_MARKETS
+from dml4ssi.effects.switchback.spillover.layout import are_linked
+from dml4ssi.errors import InputError, counted
+from dml4ssi.keywords.effects import GLOBAL, GlobalKeywords
 from dml4ssi.keywords.signature import takes
 from dml4ssi.keywords.trials import PLAN, PlanKeywords
 from dml4ssi.keywords.types import Length
 from dml4ssi.log import InMemory, Log, only
 from dml4ssi.log.period import Selection
+from dml4ssi.planning.advice import coins_compared, how_to_draw
 from dml4ssi.planning.assessment import Candidate, Recommendation, arms_phrase, assess, recommend
 from dml4ssi.planning.replay import CandidateDesign, Replayed, replay, trial_batches, without_pauses
-from dml4ssi.planning.schedules import restrictions_of
+from dml4ssi.planning.schedules import require_independent_coins, restrictions_of
+from dml4ssi.planning.sharing import CoinKind, Sharing, Zoning, zoning_of
 from dml4ssi.progress import advance, showing_progress
-from dml4ssi.read.table import Source
+from dml4ssi.read.table import Reading, Source
 from dml4ssi.remarks import Remark, as_remarks, stored_remarks, with_code
 from dml4ssi.report.labels import printable
 from dml4ssi.report.text import table_text
 from dml4ssi.simulate.parallel import as_finished
 
 FORMAT_VERSION = 1
-_OMITTED_IF_NONE = ("balance", "flip", "needed_duration")  # by `to_dict`
+_OMITTED_IF_NONE = ("balance", "flip", "needed_duration", "coin", "groups")  # by `to_dict`
 _RECORDED = (  # in the settings, besides the shared options
     "effect",
     "power",
@@ -46,6 +51,8 @@ _RECORDED = (  # in the settings, besides the shared options
     "looks",
     "history",
     "shared_shocks",
+    "neighbors",
+    "groups",
 )
 
 
@@ -63,6 +70,10 @@ class Plan:
         balance: How the best design balances its arms, if it does.
         flip: How often it reverses their order, if they alternate.
         needed_duration: If even it lacks the power asked for, about how long it would have to run.
+        coin: With `neighbors`, what it flips a coin for: each "zone", each "group" of the map, each
+            "listed group", or the whole "city".
+        groups: What `schedule` takes for that: the number of groups, or each zone's group.
+        notes: What was assumed about the zones, each a `Remark`.
 
     Example:
         >>> import dml4ssi as ssi
@@ -87,6 +98,9 @@ class Plan:
     balance: str | None = None
     flip: str | None = None
     needed_duration: str | None = None
+    coin: CoinKind | None = None
+    groups: int | Mapping[str, str] | None = None
+    notes: tuple[Remark, ...] = ()
 
     def to_frame(self) -> pl.DataFrame:
         """A Polars frame with one row for each candidate."""
@@ -98,8 +112,8 @@ class Plan:
         """Plain values, ready for JSON."""
         listed = [_plain(candidate) for candidate in self.candidates]
         plain = {"candidates": listed, "settings": {**self.settings}}
-        warnings = stored_remarks("warning", self.warnings)
-        return {"format_version": FORMAT_VERSION, **_plain(self), **plain, **warnings}
+        remarks = stored_remarks("warning", self.warnings) | stored_remarks("note", self.notes)
+        return {"format_version": FORMAT_VERSION, **_plain(self), **plain, **remarks}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, warnings=as_remarks(state["warnings"]))  # 0.1.0 had no codes
@@ -120,9 +134,12 @@ class Plan:
         }
         if any(c.balance or c.flip for c in self.candidates):
             columns = {"arms": _arms_cell, **columns}
+        if any(c.coin for c in self.candidates):
+            columns = {"coin for": _coin_cell, **columns}
         rows = [[cell(candidate) for cell in columns.values()] for candidate in self.candidates]
         warnings = [f"Warning: {printable(with_code(warning))}" for warning in self.warnings]
-        return "\n".join([self.reason, "", table_text(list(columns), rows), *warnings])
+        notes = [f"Note: {printable(note)}" for note in self.notes]
+        return "\n".join([self.reason, "", table_text(list(columns), rows), *notes, *warnings])
 
 
 def _plain(record: Candidate | Plan) -> dict[str, Any]:
@@ -137,6 +154,12 @@ def _arms_cell(candidate: Candidate) -> str:
     return arms_phrase(candidate).strip(" ,") or "coins"
 
 
+def _coin_cell(candidate: Candidate) -> str:
+    if candidate.coin in ("zone", "city"):
+        return "each zone" if candidate.coin == "zone" else "the city"
+    return counted(candidate.groups or 0, str(candidate.coin))
+
+
 @takes(PLAN)
 def plan(log: Source, **keywords: Unpack[PlanKeywords]) -> Plan:
     """Power analysis for a switchback, by A/A tests on a log from before the experiment.
@@ -147,6 +170,9 @@ def plan(log: Source, **keywords: Unpack[PlanKeywords]) -> Plan:
     (MDE). With `looks`, the rates are those of any look, in a plan of each duration. History cannot
     show the carryover: that is yours to state. On a long history, several trials share a period and
     the models that were fitted to it.
+
+    With `neighbors`, each design is tried with a coin for each zone, for each group of adjacent
+    zones and for the whole city, and every replay allows for spillover as far as `reach`.
 
     Args:
         log: The history: a table or a path. It needs no treatment column.
@@ -190,8 +216,12 @@ def plan(log: Source, **keywords: Unpack[PlanKeywords]) -> Plan:
     position = positions(history, clock)
     extent = _extent(position, clock)
     designs, warnings = _designs(keywords, lengths, extent)
+    zoning = _zoning(keywords, history, request.reading)
+    if zoning:
+        designs, not_tried = _with_each_sharing(designs, zoning.sharings)
+        warnings += not_tried
 
-    replays = _replay_all(history, position, extent, designs, keywords)
+    replays = _replay_all(history, position, extent, designs, _analysis(keywords, zoning), keywords)
     refusals = [trial for design in designs for trial in replays[design] if isinstance(trial, str)]
     if len(refusals) == len(designs) * keywords["trials"]:
         raise InputError(f"Every replay was refused. The last: {refusals[-1]}")
@@ -207,7 +237,7 @@ def plan(log: Source, **keywords: Unpack[PlanKeywords]) -> Plan:
     settings = request.record
     recommendation = recommend(candidates, effect, target_power, settings.get("looks", 1))
     best = recommendation.best
-    return Plan(
+    planned = Plan(
         block=best.block if best else None,
         duration=best.duration if best else None,
         reason=recommendation.reason + _wait(recommendation, window_of(options)),
@@ -218,6 +248,58 @@ def plan(log: Source, **keywords: Unpack[PlanKeywords]) -> Plan:
         flip=best.flip if best else None,
         needed_duration=recommendation.needed_duration,
     )
+    return _with_zones(planned, best, zoning) if zoning else planned
+
+
+def _zoning(keywords: PlanKeywords, history: Log, reading: Reading) -> Zoning | None:
+    """None where the markets are taken to be apart."""
+    neighbors, reach, groups = keywords["neighbors"], keywords["reach"], _listed(keywords["groups"])
+    if are_linked(neighbors):
+        require_independent_coins(ACROSS_MARKETS in _listed(keywords["balance"]), alternating=False)
+        return zoning_of(neighbors, reach, groups, history.markets, reading)
+    if reach is not None or groups:
+        raise InputError(
+            "reach and groups are for zones that affect each other. Give their map in neighbors "
+            '(--neighbors), or "all" if you have none.'
+        )
+    return None
+
+
+def _with_each_sharing(
+    designs: Sequence[CandidateDesign], sharings: Sequence[Sharing]
+) -> tuple[list[CandidateDesign], list[Remark]]:
+    """Each design with each kind of coin that its analysis allows, and a word on the others."""
+    shared = [
+        replace(design, sharing=sharing)
+        for design in designs
+        for sharing in sharings
+        if design.flip is None or sharing.groups.count == 1
+    ]
+    if len(shared) == len(designs) * len(sharings):
+        return shared, []
+    text = (
+        "Alternation was tried only with one coin for the whole city. With several, it ties each "
+        "zone's arm to the others', so the analysis could not allow for spillover."
+    )
+    return shared, [Remark("design_not_tried", text)]
+
+
+def _with_zones(planned: Plan, best: Candidate | None, zoning: Zoning) -> Plan:
+    """The plan with what it assumed of the zones, the coin that wins, and how to draw it."""
+    settings = {**planned.settings, "reach": plain_setting(zoning.reach)}
+    planned = replace(planned, settings=settings, notes=zoning.notes)
+    if best is None:
+        return planned
+    duration = planned.needed_duration or best.duration
+    sentences = [
+        planned.reason,
+        coins_compared(best, planned.candidates),
+        how_to_draw(best, duration, settings["probability"], zoning.zone_map),
+    ]
+    groups: int | Mapping[str, str] | None = best.groups
+    if zoning.listed and best.coin == "listed group":
+        groups = dict(zip(zoning.listed.zones, zoning.listed.names, strict=True))
+    return replace(planned, reason=" ".join(sentences), coin=best.coin, groups=groups)
 
 
 def _mature_history(request: Request) -> Log:
@@ -308,18 +390,27 @@ def _mechanisms(
     return list(dict.fromkeys(mechanisms)), not_tried
 
 
+def _analysis(keywords: PlanKeywords, zoning: Zoning | None) -> GlobalKeywords:
+    """The keywords with which each replay is analysed."""
+    # The history holds only the period's mature rows, so no replay has to wait.
+    settled = {"since": None, "until": None, "window": None if keywords["window"] is None else 0}
+    reach = zoning.reach if zoning else None
+    analysis: GlobalKeywords = GLOBAL.with_defaults(
+        {**keywords, **settled, "reach": reach, "cluster": None}
+    )
+    return analysis
+
+
 def _replay_all(
     history: Log,
     position: Ints,
     extent: Span,
     designs: Sequence[CandidateDesign],
+    analysis: GlobalKeywords,
     keywords: PlanKeywords,
 ) -> dict[CandidateDesign, list[Replayed]]:
     """Each design's trials, in the order of their numbers."""
     trials = keywords["trials"]
-    # The history holds only the period's mature rows, so no replay has to wait.
-    settled = {"since": None, "until": None, "window": None if keywords["window"] is None else 0}
-    analysis = GLOBAL.with_defaults({**keywords, **settled, "cluster": None})
     replay_batch = partial(replay, history, position, keywords["probability"], analysis)
     batches = [
         (design, batch)

@@ -1,6 +1,5 @@
 """A/A tests of a design on a historical log, in which nothing was treated."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -24,6 +23,7 @@ from dml4ssi.log.extent import Intervals
 from dml4ssi.log.missing import MissingValues
 from dml4ssi.planning.reuse import Learned, Reusing
 from dml4ssi.planning.schedules import as_table, draw_arms
+from dml4ssi.planning.sharing import Sharing
 from dml4ssi.remarks import Remark
 
 ARM = "planned arm"
@@ -39,6 +39,7 @@ class CandidateDesign:
     duration: Span
     balance: str | None = None  # this and `flip` are as a schedule records them
     flip: str | None = None
+    sharing: Sharing | None = None  # of coins among zones. Otherwise each market has its own.
 
     @property
     def restrictions(self) -> dict[str, str]:
@@ -116,13 +117,15 @@ def replay(
     if block.clock:
         edges = edges.cast(pl.Datetime("us", None if log.offset is None else "UTC"))
 
-    analysis = _as_the_design_allows(analysis, restrictions)
+    analysis = _as_the_design_allows(analysis, design)
     if analysis["looks"] is not None:
         analysis["planned"] = str(duration) if duration.clock else len(log)
     learned: dict[Outcome, Learned] = {}
+    coin = design.sharing.groups.coin if design.sharing else np.arange(len(log.markets))
+    shape = int(coin.max()) + 1, len(edges) - 1
 
     def run_trial(rng: np.random.Generator) -> Replayed:
-        arm = draw_arms(rng, (len(log.markets), len(edges) - 1), block, probability, restrictions)
+        arm = draw_arms(rng, shape, block, probability, restrictions)[coin]
         schedule = as_table(log.markets, edges, arm, probability, restrictions)
         switchback = Switchback(probability=probability, schedule=schedule)
         assigned = replace(
@@ -145,13 +148,11 @@ def replay(
     return [run_trial(rng) for rng in generators]
 
 
-def _as_the_design_allows(
-    analysis: GlobalKeywords, restrictions: Mapping[str, str]
-) -> GlobalKeywords:
+def _as_the_design_allows(analysis: GlobalKeywords, design: CandidateDesign) -> GlobalKeywords:
     """An analysis cannot adjust for what gives away the arms, so nor may its replay."""
-    if "flip" in restrictions:
+    if design.flip is not None:
         return {**analysis, "state": None, "history": None, "shared_shocks": None}
-    if restrictions.get("balance") == ACROSS_MARKETS:
+    if design.balance == ACROSS_MARKETS or (design.sharing and design.sharing.groups.count == 1):
         return {**analysis, "shared_shocks": None}
     return {**analysis}
 
@@ -160,8 +161,8 @@ def _reusing(
     opener: Opener, learned: dict[Outcome, Learned], request: Request, data: Dataset[Log]
 ) -> Reusing:
     effect = opener(request, data)
-    assert isinstance(effect, Global)  # since the carryover is stated
-    return Reusing(effect.request, effect.data, effect, learned)
+    assert isinstance(effect, Global)  # since the carryover and the reach are stated
+    return Reusing.of(effect, learned)
 
 
 def _rejection_thresholds(result: Result) -> tuple[float, float]:

@@ -16,7 +16,7 @@ from dml4ssi.design.switchback import ACROSS_MARKETS, blocks_in
 from dml4ssi.design.timetable import COINS_VERSION, FORMAT_VERSION, parse_instant
 from dml4ssi.design.zones.inventory import zones_of
 from dml4ssi.design.zones.reading import read_zone_map
-from dml4ssi.design.zones.zone_map import NONE
+from dml4ssi.effects.switchback.spillover.layout import are_linked
 from dml4ssi.errors import InputError
 from dml4ssi.keywords.designs import SCHEDULE, ScheduleKeywords
 from dml4ssi.keywords.signature import takes
@@ -65,7 +65,7 @@ def schedule(**keywords: Unpack[ScheduleKeywords]) -> pl.DataFrame:
             'balance="markets" does not go with groups, since the analysis could not read it. '
             'Balance along time instead, as with balance="1d".'
         )
-    if may_spill(keywords["neighbors"]) and coins > 1:
+    if are_linked(keywords["neighbors"]) and coins > 1:
         require_independent_coins(balance == ACROSS_MARKETS, kind == "alternating")
     edges = _edges(block, duration, kind, len(labels))
     blocks = len(edges) - 1
@@ -106,11 +106,6 @@ def _markets_and_groups(keywords: ScheduleKeywords) -> tuple[tuple[str, ...], Gr
         )
     zone_map = None if neighbors is None else read_zone_map(neighbors, sorted(markets), reading)
     return markets, None if asked is None else groups_of(asked, markets, zone_map)
-
-
-def may_spill(neighbors: object) -> bool:
-    """Whether the analysis will allow for spillover between the markets."""
-    return neighbors is not None and not (isinstance(neighbors, str) and neighbors == NONE)
 
 
 def require_independent_coins(across_markets: bool, alternating: bool) -> None:
