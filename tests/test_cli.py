@@ -98,6 +98,7 @@ def test_the_demo_finds_the_planted_effect(run, monkeypatch):
         "docs/effects.md",
         "docs/studies.md",
         "docs/warnings.md",
+        "docs/zones.md",
     ],
 )
 def test_the_docs_examples_run(run, page):

@@ -82,6 +82,14 @@ def full(names=("drivers", "queue"), **changes):
             }
             for name in names[:4]
         },
+        "zones": {
+            "name": list(names),
+            "x": list(range(len(names))),
+            "y": [0] * len(names),
+            "rows": list(range(len(names), 0, -1)),
+            "coin": [zone // 2 for zone in range(len(names))],
+            "in_reach_of_busiest": [zone < 2 for zone in range(len(names))],
+        },
         "autocorrelation": {"lag": [1, 2, 5, 20, 100], "value": [0.3, 0.2, None, 0.01, -0.01]},
     }
     result = bare(
@@ -92,6 +100,7 @@ def full(names=("drivers", "queue"), **changes):
         ab_difference=estimate("ab", 1.9),
         segments=tuple(replace(estimate(name), adjusted_p_value=0.006) for name in names),
         carryover_curve=tuple(estimate(f"{m}m", 1.3 - 5 / (m + 5)) for m in (0, 10, 20, 40)),
+        reach_curve=tuple(map(estimate, ("0", "1 step", "all"))),
         comparisons=tuple(estimate(name, 2.0) for name in names),
         clipped=7,
         left_out={"missing outcome": 1},
@@ -235,7 +244,7 @@ def test_plots_draw_awkward_names_without_complaint(kind, caplog):
     texts = drawn_text(replace(hostile(), **ranges).plot(kind))
     assert not caplog.records
     assert all(len(text) < 60 for text in texts)
-    if kind in ("timeline", "overlap", "comparison", "launch", "segments"):
+    if kind in ("timeline", "overlap", "comparison", "launch", "segments", "zones"):
         assert any(TEX in text for text in texts)
 
 
@@ -272,7 +281,7 @@ def test_plots_survive_gaps_and_constants():
 def test_a_plot_that_cannot_be_drawn_lists_those_that_can():
     with pytest.raises(InputError, match=r"Did you mean 'overlap'.*'timeline'"):
         full().plot("overlp")
-    with pytest.raises(InputError, match=r"no data .* can draw 'comparison', 'carryover'\.$"):
+    with pytest.raises(InputError, match=r"no data .* draw 'comparison', 'carryover', 'reach'\.$"):
         Result.from_dict(full().to_dict()).plot("running")
     with pytest.raises(InputError, match="can draw none"):
         bare().plot("running")
@@ -329,9 +338,8 @@ def test_a_real_analysis_gets_every_plot_and_check(tmp_path):
         log, outcome="y", treatment="d", covariates=["x"], design=design, carryover=2
     )
     words = page_words(result, tmp_path)
-    assert all(
-        kind.caption in words for name, kind in KINDS.items() if name not in ("launch", "segments")
-    )
+    shown = {name for name, kind in KINDS.items() if kind.caption in words}
+    assert KINDS.keys() - shown == {"launch", "segments", "reach", "zones"}
     assert all(words.count(check.finding) == 1 for check in result.checks)
 
 

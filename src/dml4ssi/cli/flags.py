@@ -36,6 +36,8 @@ _PLACEHOLDERS = {
     Form.INSTANT: "TIME",
     Form.WHOLE: "N",
     Form.PATH: "PATH",
+    Form.MAP: "MAP",
+    Form.REACH: "REACH",
 }
 _ARGUMENTS = {
     "file": "A log: a file, a folder, a pattern, or - for standard input.",

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, get_args
 
 from dml4ssi.design.switchback import design_of
+from dml4ssi.design.zones.reach import ALL, NONE
 from dml4ssi.effects import COMMANDS
 from dml4ssi.errors import InputError, require_between, require_choice, suggestion
 from dml4ssi.inference.metrics import choose_metric
@@ -33,7 +34,7 @@ GOAL, GUARDRAIL = "goal", "guardrail"
 _FILE_KEYS = {"format_version", "title", "draft", "log", "effect", "treatment", "accept", "metrics"}
 _METRIC_OPTIONS = {*MetricOptions.__annotations__} - {"metric"}  # which a file calls kind
 _METRIC_KEYS = {"outcome", "kind", "good", "role", "margin", *_METRIC_OPTIONS}
-_EITHER_KEYS = {"covariates", "segment", "carryover", "window", "accept"}  # a metric's own wins
+_EITHER_KEYS = {"covariates", "segment", "carryover", "reach", "window", "accept"}  # its own wins
 _BARRED_KEYS = {  # an effect's keywords that a file may not give, and why
     "estimator": "no verdict rests on a baseline",
     "horizon": "no verdict rests on a baseline",
@@ -51,7 +52,6 @@ FORMS = {
     "accept": Form.TEXTS,
     "outcome": Form.COLUMN,  # a metric has one
 }
-_PATH_KEYS = [key for key, form in FORMS.items() if form is Form.PATH]
 _PERCENTAGE = re.compile(r"\s*([0-9]*\.?[0-9]+)\s*%\s*")
 
 
@@ -125,7 +125,7 @@ def _load(path: Path) -> dict[str, Any]:
 def _experiment(given: Mapping[str, Any], folder: Path, log: Source) -> Experiment:
     given = {**given} if log is None else {**given, "log": log}
     _require_valid_keys(given)
-    for key in given.keys() & _PATH_KEYS:
+    for key in _path_keys(given):
         from_caller = key == "log" and log is not None  # so not relative to the file's folder
         given[key] = _resolve_paths(given[key], Path() if from_caller else folder, key)
 
@@ -165,9 +165,22 @@ def _level_for_each(given: Mapping[str, Any], arms: int) -> float:
     return 1 - (1 - float(level)) / arms
 
 
+def _path_keys(given: Mapping[str, Any]) -> list[str]:
+    """The keys that may hold paths. A map may instead be a word, or be written out."""
+    return [
+        key
+        for key, form in FORMS.items()
+        if key in given and (form is Form.PATH or (form is Form.MAP and _names_files(given[key])))
+    ]
+
+
+def _names_files(neighbors: object) -> bool:
+    return is_path(neighbors) and neighbors not in (ALL, NONE)
+
+
 def _input_paths(given: Mapping[str, Any]) -> Iterator[str]:
-    for key in _PATH_KEYS:
-        if key in given and is_path(given[key]):
+    for key in _path_keys(given):
+        if is_path(given[key]):
             paths = given[key] if isinstance(given[key], list) else [given[key]]
             yield from map(os.fspath, paths)
 
@@ -250,6 +263,12 @@ def _require_type(key: str, value: object) -> None:
     elif form in (Form.COLUMN, Form.TEXT):
         expected = "text in quotes"
         fits = isinstance(value, str)
+    elif form is Form.MAP:
+        expected = 'a path in quotes, "all", "none", a list of pairs or a table'
+        fits = not isinstance(value, int | float | date)
+    elif form is Form.REACH:
+        expected = 'a number, or text such as "3km"'
+        fits = isinstance(value, str | int | float) and not isinstance(value, bool)
     elif form is Form.INSTANT:
         expected = "a date or a time, such as 2026-05-04"
         fits = isinstance(value, str | int | float | date) and not isinstance(value, bool)

@@ -122,7 +122,10 @@ class Scorecard:
     def to_frame(self) -> pl.DataFrame:
         """A Polars frame with one row for each metric: how it stands, its effect and its lift."""
         schema = {"arm": pl.String, **_SCHEMA} if self.arms else _SCHEMA
-        return pl.DataFrame([_row(metric) for metric in self.metrics], schema=schema)
+        rows = [_row(metric) for metric in self.metrics]
+        if any(row.get("reach") for row in rows):
+            schema = {**schema, "reach": pl.String}
+        return pl.DataFrame(rows, schema=schema)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Scorecard.from_dict, (self.to_dict(arrays=True),)

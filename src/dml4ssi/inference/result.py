@@ -47,6 +47,8 @@ PlotKind = Literal[
     "carryover",
     "launch",
     "segments",
+    "reach",
+    "zones",
 ]
 
 

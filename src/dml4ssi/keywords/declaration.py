@@ -28,6 +28,8 @@ class Form(Enum):
     SWITCH = auto()  # off unless given
     ON_OFF = auto()  # its flag has an opposite, as in --no-history
     PATH = auto()
+    MAP = auto()  # a path, all or none; a file may also write the map out
+    REACH = auto()  # a number, or text with a unit
     DESIGN = auto()  # its arguments are flags and keys of their own
     OBJECT = auto()  # only Python can give it
 

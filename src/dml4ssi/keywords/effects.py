@@ -115,7 +115,7 @@ class ZoneOptions(TypedDict, total=False):
     neighbors: Annotated[
         Any,
         Keyword(
-            Form.PATH,
+            Form.MAP,
             Topic.MAIN,
             "Which markets affect each other: a table of pairs of zones that touch, or of zones "
             "and their coordinates; all, if any may; or none. Default: they are taken to be apart, "
@@ -128,7 +128,7 @@ class ReachOptions(ZoneOptions, total=False):
     reach: Annotated[
         float | str | None,
         Keyword(
-            Form.TEXT,
+            Form.REACH,
             Topic.MAIN,
             "How far spillover goes, in steps from zone to zone (2) or in distance (3km). Default: "
             "chosen from the log, with a wider interval.",

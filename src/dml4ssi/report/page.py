@@ -60,7 +60,7 @@ def _input_paths(results: Sequence[Result]) -> Iterator[str]:
     for settings in (result.settings for result in results):
         match = _SCHEDULE.search(str(settings.get("design")))
         schedule = ast.literal_eval(match[1]) if match else None
-        for source in (settings.get("log"), settings.get("auxiliary"), schedule):
+        for source in (*map(settings.get, ("log", "auxiliary", "neighbors")), schedule):
             if isinstance(source, list):
                 yield from map(str, source)
             elif source:

@@ -17,6 +17,7 @@ from dml4ssi.log.ranges import MISSING
 from dml4ssi.report import canvas, digits, wording
 from dml4ssi.report.canvas import BLUE, GREY, ORANGE, TEXT_SIZE, numbers
 from dml4ssi.report.lettering import literal
+from dml4ssi.report.zones import coins_caption, plot_zones
 
 _NUMBER = r"-?[0-9]+(\.[0-9]+)?(e[-+]?[0-9]+)?"
 _ORDERED = re.compile(rf"(under |from |{_NUMBER} to )?{_NUMBER}")
@@ -57,6 +58,8 @@ def available_kinds(result: Result) -> list[str]:
 def caption(result: Result, kind: str) -> str:
     if kind == "running" and result.look is not None:
         return "The bars are the looks, as today's fit sees them. They hold all together."
+    if kind == "zones":
+        return f"{KINDS[kind].caption} {coins_caption(result)}".strip()
     return KINDS[kind].caption
 
 
@@ -190,14 +193,24 @@ def _tick_label(name: str) -> str:
     return "\n".join(literal(line, 12)[0] for line in name.rsplit(" ", 1))
 
 
+def _setting_curve(
+    result: Result, curve: Sequence[Estimate], chosen: str, label: str, verb: str
+) -> Figure:
+    """The effect at each value of a setting, with the result's own marked."""
+    figure = _curve(result, curve, chosen)
+    mark = f" ({chosen} was {verb})" if any(point.name == chosen for point in curve) else ""
+    canvas.set_x_label(figure.axes[0], label + mark)
+    return figure
+
+
 def _carryover(result: Result) -> Figure:
     curve = result.carryover_curve
-    chosen = str(result.settings.get("carryover"))
-    figure = _curve(result, curve, chosen)
-    unit = " in rows" if all(point.name.isdigit() for point in curve) else ""
-    mark = f" ({chosen} was chosen)" if any(point.name == chosen for point in curve) else ""
-    canvas.set_x_label(figure.axes[0], f"carryover{unit}{mark}")
-    return figure
+    label = "carryover in rows" if all(point.name.isdigit() for point in curve) else "carryover"
+    return _setting_curve(result, curve, str(result.settings.get("carryover")), label, "chosen")
+
+
+def _reach(result: Result) -> Figure:
+    return _setting_curve(result, result.reach_curve, wording.reach(result), "reach", "used")
 
 
 def _ordered_segments(result: Result) -> list[Estimate]:
@@ -275,6 +288,18 @@ KINDS = {
         draw=_carryover,
         caption="The estimate levels off once the carryover is long enough.",
         alt="The estimate and its interval at each length of carryover.",
+    ),
+    "reach": Kind(
+        has_data=lambda result: result.reach_curve,
+        draw=_reach,
+        caption="The estimate levels off once the reach holds all the spillover.",
+        alt="The estimate and its interval at each reach, from a zone alone to all zones.",
+    ),
+    "zones": Kind(
+        has_data=_has_series("zones", "x"),
+        draw=plot_zones,
+        caption="Zones, sized by their rows. The shade is the reach of the busiest (the star).",
+        alt="Map of the zones as dots, with those in reach of the busiest one shaded.",
     ),
     "running": Kind(
         has_data=_has_series("running", "x"),

@@ -33,19 +33,23 @@ def effect_table(result: Result) -> Table:
     if result.lift is not None:
         p_value = digits.p_value(result.lift.p_value)
         rows.append(("lift", *wording.percentages(result.lift), p_value, "", ""))
-    split = {
-        "direct": result.direct,
-        "spillover": result.spillover,
-        "A/B difference": result.ab_difference,
-    }
-    rows += [_row_without_count(name, part) for name, part in split.items() if part is not None]
+    if not wording.reach(result):  # a split by zones has a table of its own, under its reach
+        rows += _split_rows(result)
     return _table("", _titles([result]), rows, *ARMS)
 
 
+def _split_rows(result: Result) -> list[tuple[str, ...]]:
+    names = {**wording.part_names(result), "ab_difference": "A/B difference"}
+    parts = {name: getattr(result, field) for field, name in names.items()}
+    return [_row_without_count(name, part) for name, part in parts.items() if part is not None]
+
+
 def detail_tables(result: Result) -> list[Table]:
-    """The segments, the state under a launch, and the carryover curve if it was asked for."""
+    """The split by zones, the segments, the state under a launch, and any carryovers asked for."""
     titles = _titles([result])
     tables = []
+    if reach := wording.reach(result):
+        tables.append(_table(f"reach: {reach}", titles, _split_rows(result)))
     if result.segments:
         rows = [_row(segment.name, segment) for segment in result.segments]
         tables.append(_table("segment", titles, rows))

@@ -101,6 +101,17 @@ def lift(result: Result) -> str:
     return f"That is a lift of {size} ({interval}) on the control level{control}."
 
 
+def reach(result: Result) -> str:
+    """How far spillover between zones was followed, or nothing if the result has no such split."""
+    is_split = result.effect == "global" and result.spillover is not None
+    return str(result.settings.get("reach", "")) if is_split else ""
+
+
+def part_names(result: Result) -> dict[str, str]:
+    """What the effect's two parts are called, by their fields."""
+    return {"direct": "own zone" if reach(result) else "direct", "spillover": "spillover"}
+
+
 def split(result: Result) -> str:
     """The launch effect's two parts, or nothing."""
     if result.direct is None or result.spillover is None:
@@ -108,6 +119,11 @@ def split(result: Result) -> str:
     direct, spillover = (
         digits.measured(e.estimate, e.std_error) for e in (result.direct, result.spillover)
     )
+    if reach(result):
+        return (
+            f"Of the effect, {direct} comes from treating a row's own zone, and {spillover} is "
+            f"spillover from other zones (reach: {reach(result)})."
+        )
     return f"It is a direct effect of {direct} and a spillover through the state of {spillover}."
 
 

@@ -31,6 +31,11 @@ _OPENING = """\
 format_version = {version}
 draft = true  # Delete this line once the guesses are checked. Until then there is no verdict.
 """
+_ZONES = (
+    "# If markets share supply, as a city's zones do, name a file of the zones that touch, or of",
+    '# their coordinates. Without a map, say "all"; or "none" if they are apart, as cities are.',
+    '# neighbors = "all"',
+)
 _PLAN = """
 # To look before the end, state the plan now, and do not change it once you have looked.
 # planned = "14d"
@@ -74,6 +79,8 @@ def draft(source: Any, folder: Path, options: Mapping[str, Any]) -> str:
     lines += [_line(key, guesses[key]) for key in _ORDER.split() if key in guesses]
     if guesses["effect"].value == "global":
         lines.append('# carryover = "20m"  # State it if you know it. Else each run chooses one.')
+    if guesses["effect"].value == "global" and "market" in guesses:
+        lines += _ZONES
     if unread := [name for name in names if name not in profiles]:
         lines.append(f"# These columns could not be read: {printable(listing(unread))}")
     return "\n".join([*lines, _PLAN, *_metrics(outcomes)])

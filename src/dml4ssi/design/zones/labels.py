@@ -36,4 +36,5 @@ def _refuse_other_spellings(zones: Sequence[str], extra: Sequence[str]) -> None:
 
 
 def _outline(label: str) -> str:
-    return re.sub(r"^0+(?=[0-9])", "", normalised(label.replace("_", "-").replace(" ", "-")))
+    """Without case, leading zeros or a closing mark. Words stay apart: "1 12" is not "11 2"."""
+    return re.sub(r"^0+(?=[0-9])|[.,;]$", "", normalised(re.sub(r"[_\s]+", "-", label)))

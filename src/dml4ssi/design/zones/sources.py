@@ -4,6 +4,7 @@ import json
 from collections.abc import Collection, Iterable, Mapping, Sequence, Set
 from contextlib import suppress
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,9 @@ Columns = dict[str, list[Any]]
 
 def map_table(neighbors: Any, zones: Set[str], reading: Reading) -> Table:
     """Every column of the map that can be read."""
-    source = _json_document(neighbors) or neighbors
+    source = neighbors
+    if is_path(source) and source:
+        source = _json_document(_files(source)) or source
     if isinstance(source, np.ndarray) and not source.dtype.names:
         source = source.tolist()
     elif is_instance(source, "pandas", "Series"):
@@ -47,11 +50,15 @@ def labels_of(values: Iterable[Any]) -> list[str]:
     return as_labels(from_objects("zone", [*values])).fill_null("").to_list()
 
 
-def _json_document(source: Any) -> Any:
-    """The mapping or the list that a JSON file holds. JSON Lines are read as a table."""
-    if isinstance(source, list | tuple) or not is_path(source):
-        return None
+def _files(source: Any) -> list[Path]:
     paths, _ = find_files(source)
+    if not all(path.is_file() for path in paths):
+        raise InputError("It is read more than once, so it cannot be piped in. Save it to a file.")
+    return paths
+
+
+def _json_document(paths: Sequence[Path]) -> Any:
+    """The mapping or the list that a JSON file holds. JSON Lines are read as a table."""
     if len(paths) == 1 and paths[0].suffix.lower() == ".json":
         with suppress(OSError, ValueError, RecursionError):
             document = json.loads(paths[0].read_bytes())
