@@ -30,7 +30,8 @@ def trips():
     if path() is None:
         raise SystemExit(f"Set {VARIABLE} to the file of Citi Bike's trips.")
     table = pl.read_csv(path(), columns=list(COLUMNS), try_parse_dates=True).rename(COLUMNS)
-    return table.cast({"station": pl.String})
+    capped = pl.col("seconds").clip(upper_bound=pl.col("seconds").quantile(0.99))
+    return table.with_columns(capped, pl.col("station").cast(pl.String))
 
 
 def _draw(_, rng):
@@ -56,7 +57,6 @@ def analyse(drawn):
     return ssi.global_effect(
         log,
         outcome="seconds",
-        cap=0.99,
         treatment="arm",
         time="at",
         market="station",

@@ -6,6 +6,7 @@
 
 import argparse
 import time
+from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -50,6 +51,24 @@ CITIES = {
 }
 
 
+class Scheduled(NamedTuple):
+    log: pl.DataFrame
+    stated: dict
+
+
+def _with_schedule(n, rng, days, **parameters):
+    """A log with its drawn schedule. A total needs that for the arms of hours with no request."""
+    schedule = ssi.schedule(
+        block="1h",
+        duration=f"{days}d",
+        start="2026-03-02",
+        markets=ssi.world("zones", **parameters).centres["zone"].to_list(),
+        seed=int(rng.integers(2**31)),
+    )
+    world = ssi.world("zones", schedule=schedule, **parameters)
+    return Scheduled(world.draw(n, rng), {"design": world.arguments["design"]})
+
+
 class Row(NamedTuple):
     description: str
     city: str
@@ -62,6 +81,8 @@ class Row(NamedTuple):
         world = ssi.world("zones", **CITIES[self.city])
         maps = {"pairs": world.pairs, "centres": world.centres, "all": "all", None: None}
         blank = dict.fromkeys(self.left_out)
+        if world.arguments.get("metric") == "total":
+            world = replace(world, draw=partial(_with_schedule, **CITIES[self.city]))
         return changed(world, world.name, neighbors=maps[self.neighbors], **blank)
 
 
@@ -71,7 +92,7 @@ MAPPED = {
     "nearest": Row("nearest-car dispatch, given as coordinates", "nearest", "centres"),
     "all": Row('9 zones that all lend, with `"all"`', "nine", "all"),
     "groups": Row("30 zones in 8 groups that share a coin", "groups", "pairs"),
-    "total": Row("a total: fares an hour", "total", "pairs"),
+    "total": Row("a total: fares an hour, with the schedule", "total", "pairs"),
     "unstated": Row("the carryover left out too", "adjacent", "pairs", ("carryover",)),
     "needless": Row("30 zones that are apart, given a map", "apart", "pairs"),
 }
@@ -99,15 +120,16 @@ class _Analysis:
     """The estimate and every fixed reach, as estimators that share one analysis of each log."""
 
     def __init__(self, arguments):
-        self.arguments, self.log = arguments, None
+        self.arguments, self.drawn = arguments, None
 
-    def __call__(self, log):
-        if log is not self.log:
-            self.result, self.log = ssi.global_effect(log, **self.arguments), log
+    def __call__(self, drawn):
+        if drawn is not self.drawn:
+            log, stated = drawn if isinstance(drawn, Scheduled) else (drawn, {})
+            self.result, self.drawn = ssi.global_effect(log, **self.arguments | stated), drawn
         return self.result
 
-    def at(self, reach, log):
-        return {point.name: point for point in self(log).reach_curve}[reach]
+    def at(self, reach, drawn):
+        return {point.name: point for point in self(drawn).reach_curve}[reach]
 
 
 @cache
