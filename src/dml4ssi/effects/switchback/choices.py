@@ -17,6 +17,7 @@ from dml4ssi.effects.switchback.spillover.reach import ReachCurve, choose_reach
 from dml4ssi.effects.switchback.spillover.response import series_in_reach
 from dml4ssi.effects.switchback.spillover.zones import LinkedZones, SeparateMarkets
 from dml4ssi.errors import InputError, TooShort
+from dml4ssi.inference.variance import Variance
 from dml4ssi.remarks import Remark
 
 # Blocks that hold about one row each must be this long. Shorter ones are an A/B test's coins.
@@ -25,16 +26,10 @@ LONGEST_CHOSEN = 3  # in blocks: the longest carryover that is chosen from the l
 PILOT_CARRYOVER = 0.5  # in blocks: the least at which a reach is first chosen
 STATE_THE_CARRYOVER = "State how far back the treatment matters in carryover (--carryover)"
 MOST_WIDENING = 1.35  # more means that a long carryover is neither shown nor ruled out
-MOST_REACH_WIDENING = 2.0
 UNCERTAIN_CARRYOVER = Remark(
     "uncertain_carryover",
     "The log cannot tell a short carryover from a long one, so the interval may cover too seldom. "
     f"{STATE_THE_CARRYOVER}, or run longer blocks.",
-)
-UNCERTAIN_REACH = Remark(
-    "uncertain_reach",
-    "The log cannot tell a short reach from a long one, so the interval may cover too seldom. "
-    "State how far spillover goes in reach (--reach), or give groups of zones one coin.",
 )
 
 
@@ -76,14 +71,18 @@ def choose_from_log(
     lags = [span.size for span in carryovers]
     series = residual_series(spec.predictions, pilot.experiment, lags, spec.folds)
     if len(carryovers) > 1:
-        choice = _with_carryover(pilot, series, carryovers, open_reach)
+        choice = _with_carryover(pilot, series, spec.auto, carryovers, open_reach)
     if open_reach and isinstance(pilot.zones, LinkedZones):
-        choice = _with_reach(choice, pilot.zones, series)
+        choice = _with_reach(choice, pilot.zones, series, spec.auto)
     return choice
 
 
 def _with_carryover(
-    pilot: Global, series: Residuals, candidates: Sequence[Span], open_reach: bool
+    pilot: Global,
+    series: Residuals,
+    variance: Variance,
+    candidates: Sequence[Span],
+    open_reach: bool,
 ) -> Choice:
     """From the response of a zone's own rows; then, no shorter, of all that its coin reaches."""
     lags, zones = [span.size for span in candidates], pilot.zones
@@ -98,7 +97,7 @@ def _with_carryover(
         panel, reach = Panel(series, zones.coins), zones.reach
         if open_reach:
             first_guess = lags[max(best, np.sum(lags_in_blocks <= PILOT_CARRYOVER) - 1)]
-            ring, _ = choose_reach(ReachCurve.of(zones.credits(panel, first_guess)))
+            ring, _ = choose_reach(ReachCurve.of(zones.credits(panel, first_guess), variance))
             reach = [*zones.neighborhoods][ring]
         if reach.size:
             in_reach = series_in_reach(panel, zones.neighborhoods[reach], zones.shared_shocks)
@@ -120,10 +119,12 @@ def _with_carryover(
     return Choice(candidates[best], zones, widening, (note,), warnings)
 
 
-def _with_reach(choice: Choice, zones: LinkedZones, series: Residuals) -> Choice:
+def _with_reach(
+    choice: Choice, zones: LinkedZones, series: Residuals, variance: Variance
+) -> Choice:
     """The variances that the two choices add to the estimate's are summed."""
     credits = zones.credits(Panel(series, zones.coins), choice.carryover.size)
-    ring, widening = choose_reach(ReachCurve.of(credits))
+    ring, widening = choose_reach(ReachCurve.of(credits, variance))
     reach = [*zones.neighborhoods][ring]
     both = math.sqrt(choice.widening**2 + widening**2 - 1)
     note = Remark(
@@ -138,5 +139,5 @@ def _with_reach(choice: Choice, zones: LinkedZones, series: Residuals) -> Choice
         zones=replace(zones, reach=reach, widening=both / choice.widening),
         widening=both,
         notes=(*choice.notes, note),
-        warnings=(*choice.warnings, *[UNCERTAIN_REACH] * (widening > MOST_REACH_WIDENING)),
+        warnings=choice.warnings,
     )

@@ -10,17 +10,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dml4ssi.arrays import Floats
+from dml4ssi.arrays import Floats, positive
 from dml4ssi.effects.switchback import mixture
+from dml4ssi.effects.switchback.spillover.rings import RingModel
 from dml4ssi.effects.switchback.spillover.scores import Credit
+from dml4ssi.inference.variance import Variance
 
 # The prior. Spillover falls with the number of coins that are nearer: abruptly, or gradually.
-USUAL_COINS = 8  # in its range; wider ranges are ever rarer, since zones are drawn to contain it
-RANGES = 2 ** np.arange(1, 9.1, 0.5)
-SIZES = np.array([0.2, 0.6, 1.8])  # its standard deviation, over the size of the effects near by
-ROUGHNESS = 0.2  # how far a ring strays from the shape, so that a precise log fits some
+RANGES = 2 ** np.arange(2, 8.1, 0.5)  # in coins: how many hold most of it
+USUAL_RANGE = 16  # about two steps on a map; wider ones are ever rarer
+SIZES = np.array([0.3, 1])  # its standard deviation, over the own effect or the nearest ring's
+ROUGHNESS = 0.4  # how far a ring strays from the shape, so that a precise log fits some
 NO_SPILLOVER = 0.2  # the prior probability
-BIAS_COST = 1.0
 
 
 @dataclass(frozen=True)
@@ -33,22 +34,42 @@ class ReachCurve:
     sizes: Floats  # the mean number of coins in each reach
 
     @staticmethod
-    def of(credits: Sequence[Credit]) -> "ReachCurve":
-        estimates, errors = zip(*(credit.linear_estimate() for credit in credits), strict=True)
-        by_flip = np.array([error.ravel() for error in errors])
+    def of(credits: Sequence[Credit], variance: Variance) -> "ReachCurve":
+        """The covariance is that over the coins' flips, which is known far better than a HAC one.
+
+        To it is added what all reaches share: the effect's own swings, as with the weather. That is
+        what the HAC `variance` finds beyond it in the zone's own effect.
+        """
         model = credits[0].model
+        totals = [credit.linear_totals() for credit in credits]
+        rows = model.rows.sum()
+        by_flip = np.array([credit.flip_errors().ravel() for credit in credits]) / rows
+        covariance = by_flip @ by_flip.T
+        swings = max(_own_std_error(model, totals[0], variance) ** 2 - covariance[0, 0], 0)
         return ReachCurve(
-            estimates=np.array(estimates) + model.panel.series.modelled_effect,
-            covariance=by_flip @ by_flip.T,
+            estimates=np.sum(totals, axis=1) / rows + model.panel.series.modelled_effect,
+            covariance=covariance + swings,
             leaks=np.array([credit.forecasts.leak for credit in credits]),
             sizes=np.array([ring.size for ring in model.rings]),
         )
 
 
+def _own_std_error(model: RingModel, totals: Floats, variance: Variance) -> float:
+    """From each cell's total of the scores, to which the outcome model's effects are added."""
+    series = model.panel.series
+    slots, cell = series.slots, model.windows.cell_of(series.slots.start)
+    mean_score = totals / positive(model.rows.sum(axis=0)) - totals.sum() / model.rows.sum()
+    block_bin, bins = series.experiment.bins
+    sums = np.bincount(
+        block_bin[slots.block], series.rows * (mean_score[cell] + series.effect), bins
+    )
+    return variance.std_error(sums * variance.counts.sum() / series.rows.sum()).value
+
+
 def choose_reach(curve: ReachCurve) -> tuple[int, float]:
     """The index of the reach of least posterior loss, and how much the choice widens its interval.
 
-        loss = variance + BIAS_COST·E[bias²] + (estimate − posterior mean of the effect)²
+        loss = variance + E[bias²] + (estimate − posterior mean of the effect)²
 
     An estimate misses the rings beyond its reach, and that again times its leak.
     """
@@ -81,7 +102,7 @@ def choose_reach(curve: ReachCurve) -> tuple[int, float]:
     bias = ring_mean @ rings_to_bias.T
     bias_variance = np.sum(rings_to_bias @ ring_covariance * rings_to_bias, axis=2)
     from_posterior_mean = curve.estimates - weight @ effect
-    loss = variance + BIAS_COST * weight @ (bias**2 + bias_variance) + from_posterior_mean**2
+    loss = variance + weight @ (bias**2 + bias_variance) + from_posterior_mean**2
     best = int(np.argmin(loss))
     error = curve.estimates[best] - effect
     return best, mixture.widening(weight, error, np.sqrt(effect_variance), variance[best])
@@ -104,5 +125,5 @@ def _prior(sizes: Floats, squared_effect: float) -> tuple[Floats, Floats]:
     families = [squared_effect * size**2 * outer_products for size in SIZES]
     covariances = np.concatenate([*families, 0 * identity[None]])
 
-    weight = np.tile(1 / (1 + (RANGES / USUAL_COINS) ** 2), 2 * len(SIZES))
+    weight = np.tile(1 / (1 + (RANGES / USUAL_RANGE) ** 4), 2 * len(SIZES))
     return np.append(weight / weight.sum() * (1 - NO_SPILLOVER), NO_SPILLOVER), covariances

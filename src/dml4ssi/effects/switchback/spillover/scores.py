@@ -174,16 +174,15 @@ class Credit:
         total = in_other_folds(rows * (mean - self.slot_fitted))
         return np.asarray(total / np.maximum(in_other_folds(rows), 1e-9))[:, panel.fold]
 
-    def linear_estimate(self) -> tuple[float, Floats]:
-        """The effect on the residuals, with linear weights for the own coin too.
-
-        Also each flip's term in its error, with shape (coins, periods). Those are uncorrelated.
-        """
+    def linear_totals(self) -> Floats:
+        """Each cell's total of the effect on the residuals, with linear weights for every coin."""
         model, fit = self.model, self.fit
-        terms = self._terms(fit.own + fit.others, self.ring)
+        treated, control = self._terms(fit.own + fit.others, self.ring)
         weight = self._summed(0, self.ring) - self._summed(1, self.ring)
         residual = model.residual - model.rows * fit.fitted
-        rows = model.rows.sum()
-        estimate = np.sum(model.rows * (terms[0] - terms[1]) + weight * residual) / rows
-        treated, control = model.panel.coins.weights
-        return float(estimate), (treated - control) * self.forecasts.error / rows
+        return np.asarray(np.sum(model.rows * (treated - control) + weight * residual, axis=0))
+
+    def flip_errors(self) -> Floats:
+        """Each flip's term in the error of those totals' sum. The terms are uncorrelated."""
+        treated, control = self.model.panel.coins.weights
+        return np.asarray((treated - control) * self.forecasts.error)
