@@ -13,7 +13,10 @@ from dml4ssi.inference.variance import Variance
 from dml4ssi.remarks import Remark
 
 # Above the other checks' level, since zones that share supply are common, and the bias is large.
-LINKED_ALPHA = 0.015
+LINKED_ALPHA = 0.014
+# The share of that level which goes to a spillover against the market's own effect. That is how
+# shared supply works, and it is the one that makes a launch look better than it is.
+AGAINST_OWN_EFFECT = 0.85
 STATED_APART_ALPHA = 0.001
 REACH_ALPHA = 0.01
 GIVE_NEIGHBORS = (
@@ -24,9 +27,11 @@ GIVE_NEIGHBORS = (
 def linked_markets(z: float, effect: Estimate, spillover: Estimate, *, stated: bool) -> Check:
     """Whether a market's outcomes follow the other markets' coins.
 
-    `effect` allows for spillover among all the markets, and is the bound if the check fails.
+    `z` is positive where they go the way of the market's own effect. `effect` allows for spillover
+    among all the markets, and is the bound if the check fails.
     """
-    p = float(2 * special.ndtr(-abs(z)))
+    tail_share = AGAINST_OWN_EFFECT if z < 0 else 1 - AGAINST_OWN_EFFECT
+    p = min(float(special.ndtr(-abs(z))) / tail_share, 1.0)
     alpha = STATED_APART_ALPHA if stated else LINKED_ALPHA
     finding = f"No market follows the others' coins, within chance (p = {p:.2g})."
     if p < alpha:

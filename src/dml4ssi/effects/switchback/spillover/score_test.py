@@ -15,7 +15,7 @@ STEPS = 4  # in a block
 LEAST_DELAY = 0.25  # in blocks: spillover is taken to build up for at least this long
 
 
-def spillover_z(panel: Panel, fitted: Floats, carryover: int, delay: float = LEAST_DELAY) -> float:
+def spillover_z(panel: Panel, fitted: Floats, carryover: int) -> float:
     """The z statistic of the GLS slope of the others' residuals on each coin's recent arms.
 
     `fitted` is each slot's residual as its own arms predict it. A coin counts by its rows, as its
@@ -27,7 +27,8 @@ def spillover_z(panel: Panel, fitted: Floats, carryover: int, delay: float = LEA
     innovations = _others_innovations(panel, fitted, edges)
 
     # A flip's share of the arms in the last `build_up` is its block, averaged over these delays.
-    build_up = max(carryover, delay * length)
+    # Most of a response comes well before the carryover is over.
+    build_up = max(carryover / 2, LEAST_DELAY * length)
     running = running_sum(innovations)
     delays = (np.arange(2 * STEPS) + 0.5) / (2 * STEPS) * build_up
     at_edges = sum(_interpolated(running, edges, coins.edges + delay) for delay in delays)

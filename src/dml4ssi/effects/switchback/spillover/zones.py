@@ -30,7 +30,7 @@ class ZoneScoring:
 
     by_carryover: Mapping[Span, Scoring]  # in place of those for markets that are apart
     variants: Mapping[str, Scoring]
-    spillover_z: float | None = None
+    spillover_z: float | None = None  # positive if the spillover has the own effect's sign
 
 
 @dataclass(frozen=True)
@@ -144,7 +144,9 @@ class SeparateMarkets(Zones):
         panel, carryover = Panel(series, self.coins), series.experiment.carryover
         alone, together = self.credits(panel, carryover)
         variants = {_variant(WHOLE_POOL): together.scores(), OWN_COIN: together.own_scores()}
-        return ZoneScoring({}, variants, spillover_z(panel, alone.slot_fitted, carryover))
+        own_effect = alone.linear_totals().sum() / series.rows.sum() + series.modelled_effect
+        z = spillover_z(panel, alone.slot_fitted, carryover)
+        return ZoneScoring({}, variants, z if own_effect > 0 else -z)
 
     def allowing_for_all(
         self, contrasts: Contrasts, variance: Variance, level: float
