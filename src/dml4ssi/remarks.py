@@ -65,7 +65,6 @@ WarningCode = Literal[
     "thin_segments",
     "tied_times",
     "uncertain_carryover",
-    "uncertain_reach",
     "unconfirmed_independence",
     "unknown_arm_time",
     "unplaced_rows",

@@ -20,7 +20,7 @@ WIDENING: dict[Code, float] = {
     **dict.fromkeys(("identifier_covariate", "long_pieces", "nuisance_fit", "ties"), 2),
     "stray_times": 2,
     **dict.fromkeys(("blocks", "memory", "returning_units", "sample_size"), 3),
-    **dict.fromkeys(("state_overlap", "uncertain_carryover", "uncertain_reach", "units"), 3),
+    **dict.fromkeys(("state_overlap", "uncertain_carryover", "units"), 3),
 }
 ALARM_BUDGET = 0.03  # the chance that a healthy experiment is ever doubted for a significant test
 HIGHEST_RATE = 0.02  # a check with a more lenient level has further conditions for an alarm

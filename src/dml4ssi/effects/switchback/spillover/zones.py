@@ -131,7 +131,7 @@ class LinkedZones(Zones):
                 self.neighborhoods[self.reach].over_coins(busiest_coin) > 0
             ).tolist(),
         }
-        return {"zones": drawing}
+        return {"zones": {**drawing, **self.zone_map.drawing()}}
 
 
 @dataclass(frozen=True)
