@@ -92,6 +92,7 @@ def test_two_numbers_for_each_zone_are_a_place_unless_they_are_its_neighbours():
     assert read({1: (2, 3), 2: (1, 3), 3: (1, 2)}, [1, 2, 3]).coordinates is None
     corners = read(dict(enumerate(map(tuple, grid(2).astype(int)))), range(4))
     assert np.array_equal(corners.coordinates, grid(2))
+    assert np.array_equal(read(pd.Series([*map(tuple, grid(2))]), range(4)).coordinates, grid(2))
     with pytest.raises(InputError, match="coordinates or its neighbours"):
         read({1: (2, 3), 2: (3, 1), 3: (4, 1), 4: (1, 2)}, [1, 2, 3, 4])
 
@@ -221,6 +222,9 @@ def test_reaches_are_named_and_ordered_alike_in_every_unit():
         ([], 0, "empty"),
         (True, 0, "not a map"),
         ("nothing.csv", 0, "no file"),
+        ("All", 0, "write 'all'"),
+        ("-", 0, "Save it to a file"),
+        ([*zip(*PAIRS.values(), strict=True), ("A", "C.")], 0, "'C.' where the log has 'C'"),
         ({**PLANE, "zone": [*"abcd"]}, 0, "no column with the log's zones"),
         ({**PLANE, "y": [0, 0, 0, None]}, 0, "blank.*'D'"),
         ({name: [*PLANE[name], 9 if name != "zone" else "A"] for name in PLANE}, 0, "one row"),

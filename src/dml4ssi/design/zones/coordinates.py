@@ -38,7 +38,7 @@ def map_of_coordinates(
         raise InputError("It has coordinates in several units. Keep one pair of such columns.")
     rows = pl.concat(_rows(table, *each) for each in zone_labels.items()).unique()
     placed = rows.drop_nulls()
-    _require_places(zones, rows, placed)
+    _require_places(axes, zones, rows, placed)
     names = all_zones(zones, placed["zone"], ADD_ZONES)
     placed = placed.with_columns(pl.col("zone").cast(pl.Enum(names)).to_physical())
     centres = placed.group_by("zone").agg(pl.all().quantile(0.5, "lower")).sort("zone")
@@ -53,7 +53,7 @@ def map_of_coordinates(
     if len(placed) > len(names):
         sentences.append("A zone whose rows differ a little is placed at their median.")
     if unplaced := sorted(set(rows.filter(pl.col("east").is_null())["zone"])):
-        blank = "blank or (0, 0)" if axes.in_degrees else "blank"
+        blank = _no_place(axes)
         sentences.append(f"Rows of {listing(unplaced, SHOWN)} are {blank}, and were left out.")
     if remote := [zones[i] for i in np.flatnonzero(_is_remote(places)[: len(zones)]).tolist()]:
         sentences.append(f"Far from every other zone, and worth a look: {listing(remote, SHOWN)}.")
@@ -84,11 +84,17 @@ def _is_null_island(east: Floats, north: Floats, is_placed: Mask) -> Mask:
     return np.asarray(at_origin & ~has_company)
 
 
-def _require_places(zones: Sequence[str], rows: pl.DataFrame, placed: pl.DataFrame) -> None:
+def _no_place(axes: Axes) -> str:
+    return "blank or (0, 0)" if axes.in_degrees else "blank"
+
+
+def _require_places(
+    axes: Axes, zones: Sequence[str], rows: pl.DataFrame, placed: pl.DataFrame
+) -> None:
     if unplaced := sorted(set(rows["zone"]).intersection(zones).difference(placed["zone"])):
         raise InputError(
-            f"The coordinates of {counted(len(unplaced), 'zone')} are blank, or are (0, 0) in "
-            f"degrees: {listing(unplaced, SHOWN)}. Fill them in."
+            f"The coordinates of {counted(len(unplaced), 'zone')} are {_no_place(axes)}: "
+            f"{listing(unplaced, SHOWN)}. Fill them in."
         )
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dml4ssi.design.zones.columns import find_axes
+from dml4ssi.design.zones.reach import ALL, NONE
 from dml4ssi.errors import InputError
 from dml4ssi.read.files import find_files, is_path
 from dml4ssi.read.frames import from_objects, is_instance
@@ -32,7 +33,7 @@ def map_table(neighbors: Any, zones: Set[str], reading: Reading) -> Table:
     if isinstance(source, np.ndarray) and not source.dtype.names:
         source = source.tolist()
     elif is_instance(source, "pandas", "Series"):
-        source = _from_rows([*source.items()])
+        source = source.to_dict() if source.index.is_unique else [*source.items()]
     elif is_instance(source, "pandas", "DataFrame"):
         source = _with_zones_named(source)
 
@@ -51,6 +52,8 @@ def labels_of(values: Iterable[Any]) -> list[str]:
 
 
 def _files(source: Any) -> list[Path]:
+    if isinstance(source, str) and source.lower() in (ALL, NONE) and not Path(source).exists():
+        raise InputError(f"There is no file {source!r}. For the word, write {source.lower()!r}.")
     paths, _ = find_files(source)
     if not all(path.is_file() for path in paths):
         raise InputError("It is read more than once, so it cannot be piped in. Save it to a file.")
