@@ -121,7 +121,7 @@ def test_the_advice_says_why_a_more_precise_coin_lost_and_draws_whole_strata():
     assert (
         'duration="4d", start=..., markets=..., neighbors=..., groups=4, balance="2d", '
         "probability=0.4)"
-    ) in how_to_draw(replace(best, balance="2d"), "3d", 0.4, part_of_the_map)
+    ) in how_to_draw(replace(best, balance="2d"), 0.4, part_of_the_map, too_short=False)
 
 
 @pytest.mark.parametrize(

@@ -37,12 +37,13 @@ def _rival(designs: Sequence[Candidate]) -> str:
     return f"{text} (too many warnings)" if (design.warned or 0) >= MOST_WARNED else text
 
 
-def how_to_draw(best: Candidate, duration: str, probability: float, zone_map: ZoneMap) -> str:
+def how_to_draw(best: Candidate, probability: float, zone_map: ZoneMap, too_short: bool) -> str:
     """The call of `schedule`, with "..." for what is the caller's to fill in."""
     # A schedule holds whole blocks, and whole strata.
     step = parse_span("block", best.balance or best.block)
-    steps = math.ceil(parse_span("duration", duration).size / step.size)
-    arguments = {"block": f'"{best.block}"', "duration": f'"{Span(steps * step.size, step.clock)}"'}
+    steps = math.ceil(parse_span("duration", best.duration).size / step.size)
+    duration = "..." if too_short else f'"{Span(steps * step.size, step.clock)}"'
+    arguments = {"block": f'"{best.block}"', "duration": duration}
     if step.clock:
         arguments["start"] = "..."
     if zone_map.links is None or zone_map.links.shape[0] > len(zone_map.zones):

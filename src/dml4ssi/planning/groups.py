@@ -11,7 +11,7 @@ import polars as pl
 from dml4ssi.arrays import Ints
 from dml4ssi.design.zones.grouping import fewest_groups, form_groups
 from dml4ssi.design.zones.zone_map import ZoneMap
-from dml4ssi.errors import InputError, UnknownColumn, counted, require_whole
+from dml4ssi.errors import InputError, counted, require_whole
 from dml4ssi.read.names import listing
 from dml4ssi.read.parse import columns
 from dml4ssi.read.table import Reading, load_table
@@ -88,7 +88,7 @@ def _is_label(value: object) -> bool:
 def _read_groups(source: Any, reading: Reading) -> Groups:
     try:
         table = load_table(source, ["group"], reading, optional=ZONE_COLUMNS)
-    except UnknownColumn as error:
+    except InputError as error:
         raise InputError(f"{WHAT_IT_TAKES} {error}") from None
     zone_column = next((name for name in ZONE_COLUMNS if name in table.frame.columns), None)
     if zone_column is None or not table.frame.height:

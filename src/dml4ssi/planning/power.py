@@ -290,11 +290,11 @@ def _with_zones(planned: Plan, best: Candidate | None, zoning: Zoning) -> Plan:
     planned = replace(planned, settings=settings, notes=zoning.notes)
     if best is None:
         return planned
-    duration = planned.needed_duration or best.duration
+    too_short = planned.needed_duration is not None
     sentences = [
         planned.reason,
         coins_compared(best, planned.candidates),
-        how_to_draw(best, duration, settings["probability"], zoning.zone_map),
+        how_to_draw(best, settings["probability"], zoning.zone_map, too_short),
     ]
     groups: int | Mapping[str, str] | None = best.groups
     if zoning.listed and best.coin == "listed group":

@@ -78,10 +78,11 @@ def default_counts(zone_map: ZoneMap) -> list[int]:
 
 
 def _assumed_reach(reach: str) -> Remark:
-    how_far = "to every zone" if reach == ALL else f"{reach} from a zone, and no farther"
-    return Remark(
-        "reach_chosen",
+    text = (
         f"A history in which nothing was treated cannot show the reach, so spillover is taken to "
-        f"go {how_far}. A longer reach favours larger groups. If you know it, state it in reach "
-        "(--reach).",
+        f"go {reach} from a zone, and no farther. A longer reach favours larger groups. If you "
+        "know it, state it in reach (--reach)."
     )
+    if reach == ALL:
+        text = "Without a map, spillover is taken to reach every zone, and no groups are formed."
+    return Remark("reach_chosen", text)
