@@ -162,6 +162,7 @@ def test_a_stored_schedule_with_groups():
     [
         {"a": ["b"], "b": ["c"], "c": ["d"]},
         {"a": ["b"], "b": ["a", "c"], "c": ["b", "d"], "d": ["c"]},
+        pd.Series({"a": ["b"], "b": ["c"], "c": ["d"]}),
         [("b", "a"), ("c", "d"), ("c", "b")],
         {"zone": [*"abc"], "neighbor": [*"bcd"]},
         {"zone": [*"dcba"], "x": [3, 2, 1, 0], "y": [0, 0.1, 0, 0.1]},

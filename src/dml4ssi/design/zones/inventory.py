@@ -1,6 +1,9 @@
 """The zones that a map lists, where there is no log to tell them from its other labels."""
 
+import json
 from collections.abc import Collection, Mapping
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import polars as pl
@@ -13,9 +16,10 @@ from dml4ssi.design.zones.columns import (
     pair_columns,
     zone_column,
 )
-from dml4ssi.design.zones.sources import _json_document, labels_of, map_table
+from dml4ssi.design.zones.sources import labels_of, map_table
 from dml4ssi.design.zones.zone_map import ALL, NONE
 from dml4ssi.errors import InputError
+from dml4ssi.read.frames import is_instance
 from dml4ssi.read.names import listing, words_of
 from dml4ssi.read.table import Reading
 
@@ -25,9 +29,8 @@ def zones_of(neighbors: Any, reading: Reading) -> tuple[str, ...]:
     if isinstance(neighbors, str) and neighbors in (ALL, NONE):
         return ()
     try:
-        source = _json_document(neighbors) or neighbors
-        keys = _keys_that_are_zones(source)
-        table = map_table(source, keys, reading)
+        keys = _keys_that_are_zones(_as_mapping(neighbors))
+        table = map_table(neighbors, keys, reading)
         labels = label_columns(table, keys)
         names = _zone_columns(labels)
     except InputError as error:
@@ -42,10 +45,18 @@ def zones_of(neighbors: Any, reading: Reading) -> tuple[str, ...]:
     return tuple(sorted(zones))
 
 
-def _keys_that_are_zones(source: Any) -> set[str]:
+def _as_mapping(neighbors: Any) -> Mapping[Any, Any]:
+    """The mapping that this is or holds, or else an empty one. Reading the map reports faults."""
+    if is_instance(neighbors, "pandas", "Series"):
+        neighbors = neighbors.to_dict()
+    elif isinstance(neighbors, str | Path) and Path(neighbors).suffix.lower() == ".json":
+        with suppress(OSError, ValueError, RecursionError):
+            neighbors = json.loads(Path(neighbors).read_bytes())
+    return neighbors if isinstance(neighbors, Mapping) else {}
+
+
+def _keys_that_are_zones(source: Mapping[Any, Any]) -> set[str]:
     """A mapping's keys, unless they name the columns of a table."""
-    if not isinstance(source, Mapping):
-        return set()
     keys, values = labels_of(source), [*source.values()]
     lists = [v for v in values if isinstance(v, Collection) and not isinstance(v, str | Mapping)]
     if len(lists) < len(values) or len(set(map(len, lists))) != 1:
