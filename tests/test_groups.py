@@ -180,3 +180,8 @@ def test_the_markets_are_the_maps_zones(neighbors, tmp_path):
         neighbors.write_text(text, "utf-8")
     drawn = ssi.schedule(**ROWS, neighbors=neighbors, groups=2)
     assert drawn.equals(ssi.schedule(**ROWS, groups={"a": 1, "b": 1, "c": 2, "d": 2}))
+
+
+def test_a_zone_may_be_called_na():
+    drawn = ssi.schedule(**ROWS, neighbors={"zone": ["NA", "SA"], "neighbor": ["SA", "n/a"]})
+    assert set(drawn["market"]) == {"NA", "SA"}

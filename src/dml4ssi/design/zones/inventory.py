@@ -21,6 +21,7 @@ from dml4ssi.design.zones.zone_map import ALL, NONE
 from dml4ssi.errors import InputError
 from dml4ssi.read.frames import is_instance
 from dml4ssi.read.names import listing, words_of
+from dml4ssi.read.parse import columns
 from dml4ssi.read.table import Reading
 
 
@@ -39,6 +40,8 @@ def zones_of(neighbors: Any, reading: Reading) -> tuple[str, ...]:
             "zones in markets (--markets)."
         ) from error
     zones = {zone for name in names for zone in labels[name].drop_nulls()}
+    if names:  # "NA" is a blank as a partner, but in the first column it is a zone
+        zones.update(columns.labels(table, names[0]).drop_nulls())
     heading = labels_of(names)
     if table.origins and not zones.isdisjoint(heading):  # the file's first line is a pair too
         zones.update(heading)
