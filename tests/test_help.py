@@ -48,6 +48,7 @@ def test_every_public_method_has_a_docstring(name):
 
 
 @pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.usefixtures("small_forests")
 def test_the_example_runs_and_prints_what_it_shows(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     docstring = inspect.getdoc(getattr(ssi, name))

@@ -111,11 +111,19 @@ def simulate(
     n: int = SIMULATED_ROWS,
     seed: int = 0,
     parameter: Several = (),
+    pairs_out: str | None = None,
+    centres_out: str | None = None,
 ) -> None:
     """Write a log from a simulated world with a known effect."""
     write = _table_writer(out)
+    map_files = {"pairs": pairs_out, "centres": centres_out}
+    map_writers = {table: _table_writer(path, out) for table, path in map_files.items() if path}
     simulated = _world(world, parameter)
+    if not all(hasattr(simulated, table) for table in map_writers):
+        raise InputError("Only the world zones has a map, for --pairs-out and --centres-out.")
     write(simulated.simulate(n, seed))
+    for table, write_map in map_writers.items():
+        write_map(getattr(simulated, table))
     print(f"The true {simulated.effect} effect is {simulated.truth:.6g}.", file=sys.stderr)
 
 

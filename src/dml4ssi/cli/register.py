@@ -88,6 +88,8 @@ COMMANDS = {
             **_WORLD,
             **_TABLE_OUT,
             "seed": replace(STUDY.flags["seed"], help="The same seed gives the same log."),
+            "pairs_out": Keyword(Form.PATH, Topic.MAIN, "Write the zones that touch here."),
+            "centres_out": Keyword(Form.PATH, Topic.MAIN, "Write the zones' coordinates here."),
         },
         "dml4ssi simulate rental --n 5000 --parameter listings=10 --out log.csv",
     ),
