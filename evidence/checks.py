@@ -281,6 +281,12 @@ def _zones():
             Log("a reach of 2 steps stated as 1", _ring(12, steps=2, reach=1)),
             Log("stated as 2", _ring(12, steps=2, reach=2)),
         ),
+        Case(
+            "unknown_coins",
+            1500,
+            Log("zones that spill in hours with no row", _ring(12, steps=1, reach=1)),
+            Log("that do not spill", _ring(12, steps=0, reach=1)),
+        ),
     ]
 
 

@@ -84,11 +84,21 @@ class RingCity:
             for side in (-1, 1)
         )
         memory = np.exp(-1 / 120)
-        rain = signal.lfilter([(1 - memory**2) ** 0.5], [1, -memory], rng.normal(size=60 * self.hours))
+        rain = signal.lfilter(
+            [(1 - memory**2) ** 0.5], [1, -memory], rng.normal(size=60 * self.hours)
+        )
         y = 10 + self.own * (d == 1) + self.sensitivity[zone] * spillover
         y = y + self.weather * rain[minute.astype(int)] + self.noise * rng.normal(size=n)
         at, done = (START + (t * MINUTE).astype(np.int64) for t in (minute, minute + trip))
         side = np.where(zone % 2, "odd", "even")
         return pl.DataFrame(
-            {"at": at, "done": done, "zone": self.names[zone], "side": side, "d": d, "y": y, "trip": trip}
+            {
+                "at": at,
+                "done": done,
+                "zone": self.names[zone],
+                "side": side,
+                "d": d,
+                "y": y,
+                "trip": trip,
+            }
         )

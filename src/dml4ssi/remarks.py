@@ -41,6 +41,7 @@ CheckCode = Literal[
     "state_sufficient",
     "ties",
     "units",
+    "unknown_coins",
 ]
 WarningCode = Literal[
     "biased_baseline",

@@ -81,7 +81,7 @@ def plain_setting(value: object) -> Any:
         return value
     if isinstance(value, os.PathLike):
         return os.fspath(value)
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple) and not any(isinstance(v, list | tuple) for v in value):
         return [plain_setting(item) for item in value]
     if is_dataclass(value) and hasattr(value, "block"):  # a design
         settings = {field.name: getattr(value, field.name) for field in fields(value)}

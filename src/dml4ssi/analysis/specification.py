@@ -77,4 +77,6 @@ class Specification:
         sample_of = self.auxiliary_sample
         changed = None if sample_of is None else lambda log: change(sample_of(log))
         samples = InMemory(change(only(self.samples)))
-        return replace(self, samples=samples, propensity=None, auxiliary_sample=changed)
+        return replace(
+            self, samples=samples, propensity=None, auxiliary_sample=changed, fitted=None
+        )

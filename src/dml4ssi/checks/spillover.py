@@ -96,3 +96,23 @@ def reach_check(
     )
     bounds = min(e.ci_lower for e in estimates), max(e.ci_upper for e in estimates)
     return [replace(significance_check("reach", p, finding, remedy, REACH_ALPHA), bounds=bounds)]
+
+
+def unknown_coins(share: float, effect: Estimate, spillover: Estimate) -> Check:
+    """Whether blocks without rows, whose arms the log does not show, could hide much spillover.
+
+    They are taken to have none, as with a discount that nobody saw. A bonus for drivers acts all
+    the same, and the spillover is then larger by 1/(1 − share).
+    """
+    missed = spillover.estimate * share / (1 - share)
+    is_shown = spillover.ci_lower > 0 or spillover.ci_upper < 0
+    passed = not is_shown or abs(missed) <= effect.std_error
+    finding = (
+        f"{100 * share:.2g}% of the blocks have no row to show their arm, and are taken to spill "
+        f"nothing. If they spill as the others do, the effect is {effect.estimate + missed:.3g}."
+    )
+    remedy = "Give the schedule that was run (--schedule), which holds every block's arm."
+    check = Check("unknown_coins", passed, finding, remedy, value=share)
+    if passed:
+        return check
+    return replace(check, bounds=(effect.ci_lower + missed, effect.ci_upper + missed))

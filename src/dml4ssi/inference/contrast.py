@@ -136,6 +136,12 @@ class Contrasts:
         )
 
 
+def difference(name: str, first: Arms, second: Arms, variance: Variance, level: float) -> Estimate:
+    """One effect less another, from the paired difference of their scores."""
+    sums = first.effect(variance.counts) - second.effect(variance.counts)
+    return estimate(name, sums, variance, level, first.rows)
+
+
 def estimate(name: str, sums: Floats, variance: Variance, level: float, rows: int) -> Estimate:
     """The mean of a series that is given by bin, with its interval."""
     std_error = variance.std_error(sums)

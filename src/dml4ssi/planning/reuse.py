@@ -17,7 +17,7 @@ from dml4ssi.analysis.timeline import Timeline
 from dml4ssi.design.spans import Span
 from dml4ssi.effects.switchback.control_variates import Adjustment
 from dml4ssi.effects.switchback.estimand import Balance, Global
-from dml4ssi.effects.switchback.spillover.zones import LinkedZones
+from dml4ssi.effects.switchback.spillover.linked import LinkedZones
 from dml4ssi.inference.outcome import Outcome
 from dml4ssi.inference.result import Check, Result
 from dml4ssi.inference.variance import Variance
@@ -47,8 +47,9 @@ class Reusing(Estimand[Balance]):
 
     @staticmethod
     def of(effect: Global, learned: dict[Outcome, Learned]) -> "Reusing":
-        zones = _up_to_reach(effect.zones) if isinstance(effect.zones, LinkedZones) else None
-        return Reusing(effect.request, effect.data, replace(effect, zones=None), zones, learned)
+        zones = _up_to_reach(effect.zones) if effect.zones else None
+        unzoned = replace(effect, zones=None, apart=None)
+        return Reusing(effect.request, effect.data, unzoned, zones, learned)
 
     def samples(self, outcome: Outcome) -> Parts[Sample]:
         return self.effect.samples(outcome)

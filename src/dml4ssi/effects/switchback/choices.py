@@ -12,10 +12,10 @@ from dml4ssi.design.spans import MINUTE, Span
 from dml4ssi.effects.switchback.estimand import Global
 from dml4ssi.effects.switchback.residuals import Residuals, residual_series
 from dml4ssi.effects.switchback.response import candidate_carryovers, choose, fit_response
+from dml4ssi.effects.switchback.spillover.linked import LinkedZones
 from dml4ssi.effects.switchback.spillover.panel import Panel
 from dml4ssi.effects.switchback.spillover.reach import ReachCurve, choose_reach
 from dml4ssi.effects.switchback.spillover.response import series_in_reach
-from dml4ssi.effects.switchback.spillover.zones import LinkedZones, SeparateMarkets
 from dml4ssi.errors import InputError, TooShort
 from dml4ssi.inference.variance import Variance
 from dml4ssi.remarks import Remark
@@ -36,7 +36,7 @@ UNCERTAIN_CARRYOVER = Remark(
 @dataclass(frozen=True)
 class Choice:
     carryover: Span
-    zones: LinkedZones | SeparateMarkets | None
+    zones: LinkedZones | None
     widening: float = 1  # of the intervals, for all that was chosen
     notes: tuple[Remark, ...] = ()
     warnings: tuple[Remark, ...] = ()
@@ -72,7 +72,7 @@ def choose_from_log(
     series = residual_series(spec.predictions, pilot.experiment, lags, spec.folds)
     if len(carryovers) > 1:
         choice = _with_carryover(pilot, series, spec.auto, carryovers, open_reach)
-    if open_reach and isinstance(pilot.zones, LinkedZones):
+    if open_reach and pilot.zones:
         choice = _with_reach(choice, pilot.zones, series, spec.auto)
     return choice
 
@@ -93,7 +93,7 @@ def _with_carryover(
         return choose(fit_response(fitted, lags), lags_in_blocks, series.modelled_effect, shortest)
 
     best, widening = best_lag(series, pilot.shared_shocks)
-    if isinstance(zones, LinkedZones):
+    if zones:
         panel, reach = Panel(series, zones.coins), zones.reach
         if open_reach:
             first_guess = lags[max(best, np.sum(lags_in_blocks <= PILOT_CARRYOVER) - 1)]
@@ -127,12 +127,13 @@ def _with_reach(
     ring, widening = choose_reach(ReachCurve.of(credits, variance))
     reach = [*zones.neighborhoods][ring]
     both = math.sqrt(choice.widening**2 + widening**2 - 1)
+    wider = both / choice.widening - 1
+    cost = f", and the interval is {wider:.0%} wider for that choice" if wider >= 0.005 else ""
     note = Remark(
         "reach_chosen",
-        f"The reach of {reach} was chosen from how zones answer each other's coins, and the "
-        f"interval is {both / choice.widening - 1:.0%} wider for that choice. It is assumed that "
-        "spillover fades with distance, with no faint part that goes everywhere, which the log "
-        "could not show. If you know the reach, state it.",
+        f"The reach of {reach} was chosen from how zones answer each other's coins{cost}. It is "
+        "assumed that spillover fades with distance, with no faint part that goes everywhere, "
+        "which the log could not show. If you know the reach, state it.",
     )
     return Choice(
         carryover=choice.carryover,

@@ -10,7 +10,7 @@ from dml4ssi.analysis import Estimand, Score, Specification, Sums
 from dml4ssi.analysis.sizing import interval_of
 from dml4ssi.analysis.timeline import Timeline
 from dml4ssi.arrays import Pair, effective_size
-from dml4ssi.checks import balance, blocks, carryover, nuisances, spillover
+from dml4ssi.checks import balance, blocks, carryover, nuisances
 from dml4ssi.design.boundaries import observed_blocks, runs_of
 from dml4ssi.design.experiment import Experiment
 from dml4ssi.design.spans import Span
@@ -19,7 +19,8 @@ from dml4ssi.effects.switchback.baselines import switchback_baseline
 from dml4ssi.effects.switchback.control_variates import Adjustment, fit_adjustment, lags_within
 from dml4ssi.effects.switchback.lead import placebo_lead
 from dml4ssi.effects.switchback.residuals import Residuals, residual_series
-from dml4ssi.effects.switchback.spillover.zones import LinkedZones, SeparateMarkets
+from dml4ssi.effects.switchback.spillover.apart import Apart
+from dml4ssi.effects.switchback.spillover.linked import LinkedZones
 from dml4ssi.effects.switchback.windows import window_sample, window_samples
 from dml4ssi.inference.contrast import Arms
 from dml4ssi.inference.outcome import Outcome
@@ -70,7 +71,8 @@ class Global(Estimand[Balance]):
     history: bool  # whether to adjust for the market's own shock and earlier state
     shared_shocks: bool  # whether to adjust for the other markets' residuals
     widening: float = 1  # of the intervals, where the log chose the carryover or the reach
-    zones: LinkedZones | SeparateMarkets | None = None
+    zones: LinkedZones | None = None
+    apart: Apart | None = None
     fitted: Mapping[Outcome, Nuisances] = field(default_factory=dict)  # by a pilot
     # For each outcome, once it is scored:
     leads: dict[Outcome, carryover.Lead] = field(default_factory=dict, kw_only=True)
@@ -147,19 +149,18 @@ class Global(Estimand[Balance]):
 
     def score(self, spec: Specification) -> Score[Balance]:
         scoring: dict[Span, carryover.Scoring] = dict.fromkeys(self.curve_points, aipw_scores)
-        variants: Mapping[str, carryover.Scoring] = {}
-        if self.history or self.shared_shocks or self.zones:
+        variants: dict[str, carryover.Scoring] = {}
+        if self.history or self.shared_shocks or self.zones or self.apart:
             experiment = self.experiment.conditional_on_boundaries()
             cuts = [point.size for point in self.curve_points]
             series = residual_series(spec.predictions, experiment, cuts, spec.folds)
             if self.history or self.shared_shocks:
                 scoring |= self._control_variates(spec.outcome, series)
             if self.zones:
-                zonal = self.zones.scoring(series, self.curve_points)
-                scoring |= zonal.by_carryover
-                variants = zonal.variants
-                if zonal.spillover_z is not None:
-                    self.spillover_z[spec.outcome] = zonal.spillover_z
+                scoring, variants = self.zones.scoring(series, self.curve_points)
+            if self.apart:
+                across_markets, self.spillover_z[spec.outcome] = self.apart.test(series)
+                variants |= across_markets
         chosen = Span(self.experiment.carryover, self.experiment.blocks.clock)
         arms = scoring.pop(chosen)
         return Score(
@@ -177,7 +178,7 @@ class Global(Estimand[Balance]):
 
         Linked zones have control variates of their own, which keep out of each coin's reach.
         """
-        experiment, linked = series.experiment, isinstance(self.zones, LinkedZones)
+        experiment, linked = series.experiment, self.zones is not None
         lags = lags_within(experiment.carryover, experiment)
         shared_shocks = self.shared_shocks and not linked
         series = series.with_shocks(lags, history=self.history, shared_shocks=shared_shocks)
@@ -205,15 +206,6 @@ class Global(Estimand[Balance]):
             *blocks.daily_cycle(experiment),
         ]
 
-    def _spillover_checks(self, spec: Specification, sums: Sums[Balance]) -> Iterator[Check]:
-        zones = self.zones
-        if isinstance(zones, LinkedZones):
-            yield from zones.checks(sums.contrasts, spec.variance, spec.level)
-        elif zones and spec.outcome in self.spillover_z:
-            estimates = zones.allowing_for_all(sums.contrasts, spec.variance, spec.level)
-            z = self.spillover_z[spec.outcome]
-            yield spillover.linked_markets(z, *estimates, stated=zones.stated)
-
     def checks(self, spec: Specification, sums: Sums[Balance]) -> Iterator[Check]:
         experiment = self.experiment
         curve = carryover.curve(self.curve_points, sums.contrasts, spec.variance)
@@ -222,7 +214,11 @@ class Global(Estimand[Balance]):
             yield carryover.anticipation(lead, interval)
         yield from self._design_checks()
         yield from carryover.carryover_check(curve, experiment, spec.variance, interval)
-        yield from self._spillover_checks(spec, sums)
+        if self.zones:
+            yield from self.zones.checks(sums.contrasts, spec.variance, spec.level)
+        if self.apart:
+            z = self.spillover_z[spec.outcome]
+            yield self.apart.check(z, sums.contrasts, spec.variance, spec.level)
         incomplete = spec.outcome if MISSING_VALUE in spec.timeline.left_out else None
         yield from balance.block_covariate_balance(sums.own, spec.auto, experiment, incomplete)
         yield from nuisances.nuisance_checks(sums.nuisances, spec.nuisances.floor)
@@ -235,15 +231,12 @@ class Global(Estimand[Balance]):
             arms.estimate(str(point), spec.variance, spec.level) for point, arms in curve.items()
         )
         result = replace(result, carryover_curve=estimates)
-        zones = self.zones
-        if isinstance(zones, LinkedZones):
+        if self.apart:
+            notes = self.apart.notes(result, sums.contrasts, spec.variance)
+            result = replace(result, notes=(*result.notes, *notes))
+        if self.zones:
             zone_rows = np.bincount(self.experiment.blocks.market, self.experiment.rows).tolist()
-            return zones.conclude(result, sums.contrasts, spec.variance, zone_rows)
-        is_linked = any(warning.code == "linked_markets" for warning in result.warnings)
-        if zones and spec.outcome in self.spillover_z and not (zones.stated or is_linked):
-            _, others = zones.allowing_for_all(sums.contrasts, spec.variance, spec.level)
-            note = spillover.assumed_apart(others, result.estimate)
-            return replace(result, notes=(*result.notes, note))
+            result = self.zones.conclude(result, sums.contrasts, spec.variance, zone_rows)
         return result
 
     def baseline(self, spec: Specification, name: str) -> Result:

@@ -23,7 +23,6 @@ from dml4ssi.effects.switchback.baselines import is_optimal
 from dml4ssi.effects.switchback.choices import Choice, checked_candidates, choose_from_log
 from dml4ssi.effects.switchback.estimand import Global
 from dml4ssi.effects.switchback.spillover.layout import lay_out_zones
-from dml4ssi.effects.switchback.spillover.zones import LinkedZones
 from dml4ssi.effects.switchback.totals import over_cells
 from dml4ssi.errors import InputError
 from dml4ssi.inference.metrics import proxy
@@ -115,7 +114,7 @@ def open_global(
         history=history,
         shared_shocks=shared_shocks,
     )
-    linked = isinstance(layout.zones, LinkedZones)
+    linked = layout.zones is not None
     if shared_shocks is None:
         shared_shocks = linked or experiment.independent
     experiment = _with_adjustments(experiment, history, shared_shocks and not linked)
@@ -134,7 +133,7 @@ def open_global(
             "carryovers": points,
             "metric": metric,
             "neighbors": neighbors,
-            "reach": str(zones.reach) if isinstance(zones, LinkedZones) else None,
+            "reach": str(zones.reach) if zones else None,
         }
         warned = replace(data, warnings=[*data.warnings, *choice.warnings])
         by_row = Global(
@@ -147,6 +146,7 @@ def open_global(
             shared_shocks=shared_shocks,
             widening=choice.widening,
             zones=zones,
+            apart=layout.apart,
         )
         if metric in ("mean", "quantile") or (metric == "ratio" and not clock):
             return by_row
@@ -194,10 +194,7 @@ def _with_adjustments(experiment: Experiment, history: bool, shared_shocks: bool
         )
         notes.append(Remark("alternation_assumed", text))
     if shared_shocks:
-        text = (
-            "Shocks that markets share were removed with the other markets' residuals. If "
-            "markets affect each other, give neighbors (--neighbors)."
-        )
+        text = "Shocks that markets share were removed with the other markets' residuals."
         notes.append(Remark("shared_shocks", text))
     noted = replace(experiment, notes=tuple(notes))
     return noted.conditional_on_boundaries() if experiment.ends else noted

@@ -4,26 +4,31 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from dml4ssi.checks.spillover import untested_apart
 from dml4ssi.design.experiment import Experiment
 from dml4ssi.design.zones.coins import Coins, Unfit, find_coins
 from dml4ssi.design.zones.reading import read_zone_map
 from dml4ssi.design.zones.zone_map import ALL, NONE, OWN_ZONE, WHOLE_POOL, ZoneMap
+from dml4ssi.effects.switchback.spillover.apart import Apart
+from dml4ssi.effects.switchback.spillover.linked import LinkedZones
 from dml4ssi.effects.switchback.spillover.neighborhoods import neighborhoods
-from dml4ssi.effects.switchback.spillover.zones import LinkedZones, SeparateMarkets
 from dml4ssi.errors import InputError
 from dml4ssi.log import Log
 from dml4ssi.read.table import Reading
 from dml4ssi.remarks import Remark
 
 EVEN_SPLIT = 0.45, 0.55
+ONE_ZONE = Remark("zone_map", "The log has one market, so it can show no spillover to others.")
 
 
 @dataclass(frozen=True)
 class Layout:
-    zones: LinkedZones | SeparateMarkets | None  # None where one coin serves all, or none can tell
-    notes: Sequence[Remark]
+    notes: Sequence[Remark] = ()
+    zones: LinkedZones | None = None  # None without a map, and where one coin serves all
     open_reach: bool = False  # it is to be chosen from the log
+    apart: Apart | None = None  # where there are pools whose coins can test it
 
 
 def _is_word(neighbors: Any, word: str) -> bool:
@@ -58,37 +63,51 @@ def lay_out_zones(
     stated = None if reach is None else zone_map.parse_reach(reach)
     if stated is None and _is_word(neighbors, ALL):
         stated = WHOLE_POOL
+    if len(head.markets) == 1:
+        return Layout([ONE_ZONE])
     coins = find_coins(experiment, len(head.markets))
     if isinstance(coins, Unfit):
         raise InputError(f"Spillover cannot be estimated, since {coins.cause}. {coins.remedy}")
     notes = [*zone_map.notes, *_shared_coins_note(coins)]
     if len(coins) == 1:
-        return Layout(None, notes)
+        return Layout(notes)
     reaches = [*zone_map.candidate_reaches(), WHOLE_POOL, stated or OWN_ZONE]
     zones = LinkedZones(
+        zone_map=zone_map,
         coins=coins,
         neighborhoods=neighborhoods(zone_map, coins.of_zone, reaches, kept=stated),
+        reach=stated or OWN_ZONE,
         history=history,
         shared_shocks=shared_shocks is None or shared_shocks,
-        zone_map=zone_map,
-        reach=stated or OWN_ZONE,
     )
-    return Layout(zones, [*notes, *_uneven_split_note(coins)], open_reach=stated is None)
+    return Layout(
+        notes=[*notes, *_uneven_split_note(coins)],
+        zones=zones,
+        open_reach=stated is None and len(zones.neighborhoods) > 1,
+        apart=_apart(zone_map, coins, history=history, stated=True),
+    )
 
 
 def _separate(
     experiment: Experiment, markets: Sequence[str], *, stated: bool, history: bool
 ) -> Layout:
     if len(markets) < 2:
-        return Layout(None, [])
+        return Layout()
     coins = find_coins(experiment, len(markets))
     if isinstance(coins, Unfit):
-        return Layout(None, [] if stated else [untested_apart(coins.cause)])
-    if len(coins) == 1:
-        return Layout(None, _shared_coins_note(coins))
-    everywhere = neighborhoods(ZoneMap.one_pool(markets), coins.of_zone, [WHOLE_POOL])
-    zones = SeparateMarkets(coins, everywhere, history, shared_shocks=False, stated=stated)
-    return Layout(zones, _shared_coins_note(coins))
+        return Layout([] if stated else [untested_apart(coins.cause)])
+    each_alone = ZoneMap(tuple(markets), pool=np.arange(len(markets)))
+    apart = _apart(each_alone, coins, history=history, stated=stated)
+    return Layout(_shared_coins_note(coins), apart=apart)
+
+
+def _apart(zone_map: ZoneMap, coins: Coins, *, history: bool, stated: bool) -> Apart | None:
+    """None if every coin already reaches every zone."""
+    pools = neighborhoods(zone_map, coins.of_zone, [WHOLE_POOL]).values()
+    if max(pool.size for pool in pools) == len(coins):
+        return None
+    everywhere = neighborhoods(ZoneMap.one_pool(zone_map.zones), coins.of_zone, [WHOLE_POOL])
+    return Apart(coins, [*pools, everywhere[WHOLE_POOL]], history, stated)
 
 
 def _shared_coins_note(coins: Coins) -> list[Remark]:

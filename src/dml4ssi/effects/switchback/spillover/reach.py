@@ -17,11 +17,12 @@ from dml4ssi.effects.switchback.spillover.scores import Credit
 from dml4ssi.inference.variance import Variance
 
 # The prior. Spillover falls with the number of coins that are nearer: abruptly, or gradually.
-RANGES = 2 ** np.arange(2, 8.1, 0.5)  # in coins: how many hold most of it
-USUAL_RANGE = 16  # about two steps on a map; wider ones are ever rarer
+RANGES = 2 ** np.arange(0, 8.1, 0.5)  # in coins: how many hold most of it
+USUAL_RANGES = 4, 18  # from a zone's neighbours to about two steps; others are ever rarer
+AT_A_RING = 0.2  # the share of the prior in which it ends just where a reach does
 SIZES = np.array([0.3, 1])  # its standard deviation, over the own effect or the nearest ring's
-ROUGHNESS = 0.4  # how far a ring strays from the shape, so that a precise log fits some
-NO_SPILLOVER = 0.2  # the prior probability
+ROUGHNESS = 0.15  # how far a ring strays from the shape, so that a precise log fits some
+NO_SPILLOVER = 0.3  # the prior probability
 
 
 @dataclass(frozen=True)
@@ -113,17 +114,26 @@ def _prior(sizes: Floats, squared_effect: float) -> tuple[Floats, Floats]:
 
     It has a component for each size, shape and range, and a last one for no spillover.
     """
-    # Each shape is the share of the spillover that comes from the nearest so many other coins.
-    nearer = (sizes - 1) / RANGES[:, None]
-    abrupt = np.minimum(nearer, 1)
-    gradual = -np.expm1(-2 * nearer)
-    shares = np.concatenate([abrupt, gradual])
+    others = sizes - 1
+
+    def abrupt(ranges: Floats) -> Floats:
+        return np.asarray(np.minimum(others / ranges[:, None], 1))
+
+    def usual(ranges: Floats) -> Floats:
+        least, most = USUAL_RANGES
+        weight = 1 / (1 + (least / ranges) ** 4 + (ranges / most) ** 4)
+        return np.asarray(weight / weight.sum())
+
+    # Each row is the share of the spillover that comes from within each reach.
+    gradual = -np.expm1(-2 * others / RANGES[:, None])
+    shares = np.concatenate([abrupt(RANGES), gradual, abrupt(others[1:])])
     shapes = np.diff(shares) / shares[:, -1:]
+    by_range = (1 - AT_A_RING) / 2 * usual(RANGES)
+    shape_weight = np.concatenate([by_range, by_range, AT_A_RING * usual(others[1:])])
 
     identity = np.eye(len(sizes) - 1)
     outer_products = shapes[:, :, None] * shapes[:, None] * (1 + ROUGHNESS**2 * identity)
     families = [squared_effect * size**2 * outer_products for size in SIZES]
     covariances = np.concatenate([*families, 0 * identity[None]])
-
-    weight = np.tile(1 / (1 + (RANGES / USUAL_RANGE) ** 4), 2 * len(SIZES))
-    return np.append(weight / weight.sum() * (1 - NO_SPILLOVER), NO_SPILLOVER), covariances
+    weight = np.tile(shape_weight, len(SIZES)) * (1 - NO_SPILLOVER) / len(SIZES)
+    return np.append(weight, NO_SPILLOVER), covariances

@@ -8,6 +8,7 @@ import numpy as np
 
 from dml4ssi.arrays import Floats, Ints, positive
 from dml4ssi.checks.significance import is_rounding
+from dml4ssi.effects.switchback.spillover.neighborhoods import Neighborhood
 from dml4ssi.effects.switchback.spillover.panel import Panel, running_sum
 from dml4ssi.learn.kalman import fit_shock
 
@@ -15,16 +16,16 @@ STEPS = 4  # in a block
 LEAST_DELAY = 0.25  # in blocks: spillover is taken to build up for at least this long
 
 
-def spillover_z(panel: Panel, fitted: Floats, carryover: int) -> float:
-    """The z statistic of the GLS slope of the others' residuals on each coin's recent arms.
+def spillover_z(panel: Panel, pool: Neighborhood, fitted: Floats, carryover: int) -> float:
+    """The z statistic of the GLS slope of the residuals outside a coin's pool on its arms.
 
-    `fitted` is each slot's residual as its own arms predict it. A coin counts by its rows, as its
-    spillover would.
+    `fitted` is each slot's residual as its own pool's arms predict it. A coin counts by its rows,
+    as its spillover would.
     """
     coins, length = panel.coins, panel.series.experiment.block_length
     offsets = np.arange(STEPS) * length // STEPS
     edges = np.union1d(coins.edges, np.minimum(coins.edges[:, None] + offsets, coins.edges[-1]))
-    innovations = _others_innovations(panel, fitted, edges)
+    innovations = _others_innovations(panel, pool, fitted, edges)
 
     # A flip's share of the arms in the last `build_up` is its block, averaged over these delays.
     # Most of a response comes well before the carryover is over.
@@ -39,8 +40,8 @@ def spillover_z(panel: Panel, fitted: Floats, carryover: int) -> float:
     return float(by_stratum.sum() / np.sqrt(positive(np.sum(by_stratum**2))))
 
 
-def _others_innovations(panel: Panel, fitted: Floats, edges: Ints) -> Floats:
-    """For each coin and interval, the other zones' total residual, less their smoothed shock.
+def _others_innovations(panel: Panel, pool: Neighborhood, fitted: Floats, edges: Ints) -> Floats:
+    """For each coin and interval, the other pools' total residual, less their smoothed shock.
 
     That is the residuals times their inverse covariance matrix, up to a factor.
     """
@@ -51,9 +52,8 @@ def _others_innovations(panel: Panel, fitted: Floats, edges: Ints) -> Floats:
 
     def city_and_others(running: Floats) -> tuple[Floats, Floats]:
         by_zone = panel.between(running, edges[:-1], edges[1:])
-        own = np.zeros((len(coins), len(edges) - 1))
-        np.add.at(own, coins.of_zone, by_zone)
-        return own.sum(axis=0), own.sum(axis=0) - own
+        city = by_zone.sum(axis=0)
+        return city, city - pool.over_zones(by_zone)
 
     city_rows, rows = city_and_others(panel.running_rows)
     city_total, total = city_and_others(running_sum(residual))

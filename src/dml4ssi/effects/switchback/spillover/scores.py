@@ -10,6 +10,7 @@ The difference of the two is the direct plus the average indirect effect (Hu, Li
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -21,7 +22,8 @@ from dml4ssi.design.exposure import exposure
 from dml4ssi.design.zones.coins import Coins
 from dml4ssi.effects.switchback.residuals import FOLDS
 from dml4ssi.effects.switchback.spillover.forecasts import Forecaster, Forecasts
-from dml4ssi.effects.switchback.spillover.panel import Windows
+from dml4ssi.effects.switchback.spillover.neighborhoods import Neighborhood
+from dml4ssi.effects.switchback.spillover.panel import Panel, Windows
 from dml4ssi.effects.switchback.spillover.rings import RingFit, RingModel, arm_values
 from dml4ssi.learn.sample import Predictions
 from dml4ssi.log import TREATED
@@ -186,3 +188,16 @@ class Credit:
         """Each flip's term in the error of those totals' sum. The terms are uncorrelated."""
         treated, control = self.model.panel.coins.weights
         return np.asarray((treated - control) * self.forecasts.error)
+
+
+def credits(
+    panel: Panel,
+    nested: Sequence[Neighborhood],
+    carryover: int,
+    *,
+    history: bool,
+    shared_shocks: bool,
+) -> list[Credit]:
+    """One for each neighborhood, from the own coin outward. Each is fitted once it is used."""
+    model = RingModel(panel, Windows.of(panel.coins, carryover), nested)
+    return [Credit(model, ring, carryover, history, shared_shocks) for ring in range(len(nested))]
