@@ -23,7 +23,7 @@ class Inputs(RowWise):
     """What the basis is a function of."""
 
     state: Floats  # (T, d)
-    moving_averages: Floats  # (T, e): exponentially weighted averages, which get linear terms only
+    moving_averages: Floats  # (T, e): these, and a zone's surroundings, get linear terms only
     modifiers: Floats  # (T, j): conditions, which enter only in products with the linear terms
 
 

@@ -10,7 +10,9 @@ from dml4ssi.arrays import Ints, Mask
 from dml4ssi.design.blocks import Blocks, positions
 from dml4ssi.effects.direct import direct_sample
 from dml4ssi.effects.long_run.pools import Pool, make_pools
+from dml4ssi.effects.long_run.surroundings import surroundings
 from dml4ssi.effects.long_run.transitions import Transitions, transitions
+from dml4ssi.effects.long_run.zones import PooledLog
 from dml4ssi.inference.outcome import Outcome
 from dml4ssi.learn.default.libraries import one_blas_thread
 from dml4ssi.learn.propensity import Propensity
@@ -25,7 +27,7 @@ class Chain:
 
     log: Log
     steps: Transitions
-    block: Ints | None  # of each row, in a switchback
+    block: Ints | None  # of each row, in a switchback; pooled zones' blocks of one time are one
     linked: Mask  # the rows that have both states
     unlinked: Mapping[str, int]  # how many do not, by reason
 
@@ -45,7 +47,12 @@ class Chain:
             "no next state": int(np.count_nonzero(no_next_state)),
         }
         outcomes = {name: np.where(linked, y, np.nan) for name, y in log.outcomes.items()}
-        block = None if blocks is None else blocks.find(log.market, positions(log, blocks.clock))
+        if blocks is None:
+            block = None
+        elif isinstance(log, PooledLog):
+            block, steps = log.period, replace(steps, zone=log.zone, surroundings=surroundings(log))
+        else:
+            block = blocks.find(log.market, positions(log, blocks.clock))
         return Chain(replace(log, outcomes=outcomes), steps, block, linked, unlinked)
 
 

@@ -1,5 +1,8 @@
 """The statistics behind `state_overlap` and `state_sufficient`, from a fitted pool."""
 
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
@@ -85,13 +88,47 @@ def _markov_tests(
             [moving_sum(weight, rows.market, window * pool.horizon) for weight, window in channels]
         )
     missed = partial_out(earlier_weights).T * td_residual * len(rows) / len(training)
+    totals, variance = missed.sum(axis=1), np.sum(missed**2, axis=1)
+    if pool.mixed_arms and pool.shows_surroundings:  # or else V holds the zone's recent arms
+        by_block = _missed_in_zones(fit, partial_out, td_residual) * len(rows) / len(training)
+        totals, variance = (
+            np.append(totals, by_block.sum()),
+            np.append(variance, by_block @ by_block),
+        )
     return MarkovTests(
         score_test_p(past, outcome_residual, rounding),
         score_test_p(past, td_residual),
-        missed=missed.sum(axis=1),
-        variance=np.sum(missed**2, axis=1),
+        missed=totals,
+        variance=variance,
         rounding=rounding,
     )
+
+
+def _missed_in_zones(
+    fit: Fit, partial_out: Callable[[Floats], Floats], td_residual: Floats
+) -> Floats:
+    """What the estimate misses because a zone's own recent arms still move δ, summed by block.
+
+    It is δ's slope on those arms, given the present one, times their mean in the control rows less
+    that in the treated. A zone's own shocks tie its rows together, hence the sums.
+    """
+    pool, rows, training = fit.pool, fit.pool.rows, fit.terms.rows
+    signed_arm = 1.0 * rows.exposed[0] - rows.exposed[1]
+    recent, present = partial_out(np.column_stack([pool.zones_recent_arms, signed_arm])).T
+    slope = recent @ present / positive(present @ present)
+    given_present = recent - slope * present
+    products = given_present * td_residual * -2 * slope / positive(np.mean(given_present**2))
+    return np.bincount((training // pool.block_rows).astype(np.int64), products).astype(np.float64)
+
+
+def with_same_channels(pools: Sequence[MarkovTests]) -> list[MarkovTests]:
+    """Pools whose arms come in different ways have different channels. Zeros fill in the rest."""
+    channels = max(len(pool.missed) for pool in pools)
+
+    def padded(values: Floats) -> Floats:
+        return np.pad(values, (0, channels - len(values)))
+
+    return [replace(p, missed=padded(p.missed), variance=padded(p.variance)) for p in pools]
 
 
 def _mediators(fit: Fit) -> Floats:

@@ -9,15 +9,21 @@ import numpy as np
 from dml4ssi.analysis import Dataset, Request, analyse, gather
 from dml4ssi.analysis.options import estimators_of, roles_of, shared_options, treated_arms
 from dml4ssi.checks.blocks import require_blocks
+from dml4ssi.design.experiment import Experiment
 from dml4ssi.design.spans import Span
 from dml4ssi.design.switchback import Design, as_switchback, probabilities_of
+from dml4ssi.design.zones.reading import read_zone_map
+from dml4ssi.design.zones.zone_map import NONE, ZoneMap
 from dml4ssi.effects.direct import Direct, for_arm
+from dml4ssi.effects.long_run.apart import Apart
 from dml4ssi.effects.long_run.chain import Chain
 from dml4ssi.effects.long_run.estimand import LongRun, LongRunInBlocks
 from dml4ssi.effects.long_run.pieces import in_pieces
 from dml4ssi.effects.long_run.pools import MOST_TRAINING_ROWS
-from dml4ssi.effects.long_run.ties import in_arrival_order
-from dml4ssi.effects.switchback.opening import open_experiment
+from dml4ssi.effects.long_run.ties import Ties, in_arrival_order
+from dml4ssi.effects.long_run.zones import has_links, pool_zones
+from dml4ssi.effects.switchback.opening import Opened, open_experiment
+from dml4ssi.effects.switchback.spillover.layout import require_zone_keywords
 from dml4ssi.errors import InputError, counted
 from dml4ssi.inference.result import Result, Results
 from dml4ssi.keywords.effects import LONG_RUN, LongRunEstimator, LongRunKeywords, LongRunOptions
@@ -65,7 +71,8 @@ def long_run_effect(log: Source, **keywords: Unpack[LongRunKeywords]) -> Result 
     extends the paper. It assumes that the log holds every arrival, and that the state, as each row
     found it, holds everything through which the past affects the future. Give it as `state`, or as
     the `end` of each row's job, or both. With `time` on a clock, cycles, a trend and the arrival
-    rate are kept apart from it.
+    rate are kept apart from it. With `neighbors`, zones that are linked share one state, while each
+    keeps its own arms.
 
     Args:
         log: A table, a mapping of arrays, a query or a path.
@@ -100,6 +107,8 @@ def long_run_effect(log: Source, **keywords: Unpack[LongRunKeywords]) -> Result 
         raise InputError("design already gives the arms' chances. Give it or propensity, not both.")
     if design is not None and options["unit"] is not None:
         raise InputError("In a switchback the coins are the blocks', not the units'. Drop unit.")
+    neighbors = keywords["neighbors"]
+    require_zone_keywords(options["market"], neighbors, reach=None)
     roles = roles_of(
         options,
         outcome,
@@ -124,13 +133,14 @@ def long_run_effect(log: Source, **keywords: Unpack[LongRunKeywords]) -> Result 
             "exogenous": roles.exogenous or None,
             "design": design,
             "horizon": horizon,
+            "neighbors": neighbors,
         },
         tie_order="arrival",
         job_state=(IN_PROGRESS, REMAINING),
         chances=propensity.given if design is None else probabilities_of(design),
         work=WORK,
     )
-    opener = partial(open_chain, propensity, design, horizon)
+    opener = partial(open_chain, propensity, design, horizon, neighbors)
     return gather(analyse(request, opener), outcome, estimator)
 
 
@@ -138,15 +148,22 @@ def open_chain(
     propensity: Propensity,
     design: Design | None,
     horizon: int | None,
+    neighbors: object,
     request: Request,
     data: Dataset[Log],
 ) -> LongRun:
     """Link each row to its market's next state, and set up the estimand for the design."""
-    data, ties = in_arrival_order(data, request)
-    switchback, blocks = None, None
-    if design is not None:
-        switchback = open_experiment(request, data, design, Span(0, False))  # no carryover
-        data, blocks = switchback.data, switchback.experiment.blocks
+    zone_map = read_zone_map(
+        NONE if neighbors is None else neighbors, data.head.markets, request.reading
+    )
+    data = replace(data, notes=(*data.notes, *zone_map.notes))
+    if has_links(zone_map):
+        data, ties, switchback = _open_pools(request, data, design, zone_map)
+    else:
+        data, ties = in_arrival_order(data, request)
+        data, switchback = _with_design(request, data, design)
+    apart = Apart.of(data, zone_map.pool, _experiment(switchback), stated=neighbors is not None)
+    blocks = None if switchback is None else switchback.experiment.blocks
     request, propensity = for_arm(request, propensity)
     warnings = _warnings(data, request)
     pieces = in_pieces(data.parts, len(data.head.roles.state))
@@ -154,7 +171,7 @@ def open_chain(
     data = replace(data, parts=chains.derive(lambda chain: chain.log))
     if switchback is None:
         direct = _Ordered(request, data, propensity)
-        return LongRun(request, data, direct, chains, horizon, warnings, ties)
+        return LongRun(request, data, direct, chains, horizon, warnings, ties, apart)
 
     require_blocks(switchback.experiment)
     treated, control, linked = np.sum(chains.collect(_linked_rows), axis=0).tolist()
@@ -168,9 +185,33 @@ def open_chain(
         horizon=None,
         warnings=warnings,
         ties=ties,
+        apart=apart,
         experiment=switchback.experiment,
         assignment_check=switchback.assignment_check,
     )
+
+
+def _with_design(
+    request: Request, data: Dataset[Log], design: Design | None
+) -> tuple[Dataset[Log], Opened | None]:
+    if design is None:
+        return data, None
+    switchback = open_experiment(request, data, design, Span(0, False))  # no carryover
+    return switchback.data, switchback
+
+
+def _experiment(switchback: Opened | None) -> Experiment | None:
+    return None if switchback is None else switchback.experiment
+
+
+def _open_pools(
+    request: Request, data: Dataset[Log], design: Design | None, zone_map: ZoneMap
+) -> tuple[Dataset[Log], Ties, Opened | None]:
+    """The design is laid over the zones. The order of arrival is that within their pools."""
+    data, switchback = _with_design(request, data, design)
+    data, state = pool_zones(request, data, zone_map, _experiment(switchback))
+    data, ties = in_arrival_order(data, replace(request, roles=replace(request.roles, state=state)))
+    return data, ties, switchback
 
 
 class _Ordered(Direct):
@@ -200,7 +241,8 @@ def _warnings(data: Dataset[Log], request: Request) -> list[Remark]:
     """Of what breaks the chain of states. Blanks are refused unless they may be dropped."""
     warnings = []
     log = data.head
-    columns = request.roles.state + request.roles.exogenous
+    state = tuple(name for name in request.roles.state if name in log.roles.state)
+    columns = state + request.roles.exogenous
     blanks = add_up(data.parts.collect(partial(_blanks, columns)))
     for name, parts in blanks.items():
         missing = sum(count for count, _ in parts)

@@ -8,7 +8,7 @@ import numpy as np
 
 from dml4ssi.analysis import Estimand, Score, Specification, Sums
 from dml4ssi.analysis.timeline import Timeline
-from dml4ssi.arrays import Floats, Pair, effective_size
+from dml4ssi.arrays import Floats, Ints, Pair, effective_size
 from dml4ssi.checks import blocks, markov
 from dml4ssi.checks.assignment import AssignmentSums, even_split_check, unit_visit_checks
 from dml4ssi.checks.balance import BalanceSums, balance_sums, block_covariate_balance
@@ -17,11 +17,13 @@ from dml4ssi.design.experiment import Experiment
 from dml4ssi.effects import baselines
 from dml4ssi.effects.direct import Direct
 from dml4ssi.effects.long_run import breakdown
+from dml4ssi.effects.long_run.apart import Apart
 from dml4ssi.effects.long_run.baselines import differences_in_qs
 from dml4ssi.effects.long_run.chain import Chain, ChainSample, chain_sample
 from dml4ssi.effects.long_run.dependence import DependenceSums, chain_variance
-from dml4ssi.effects.long_run.diagnosis import diagnose
+from dml4ssi.effects.long_run.diagnosis import diagnose, with_same_channels
 from dml4ssi.effects.long_run.exogeneity import ExogeneitySums, exogeneity_checks
+from dml4ssi.effects.long_run.pools import Pool
 from dml4ssi.effects.long_run.solution import solve, solved
 from dml4ssi.effects.long_run.ties import Ties
 from dml4ssi.errors import counted
@@ -57,6 +59,7 @@ class ChainSums:
     basis_sizes: list[int]
     condition_names: list[tuple[str, ...]]
     piece_biases: list[float]  # for each piece: the root of its longest memory, over its rows
+    memory: float  # the sum over rows of the state's memory, counted in rows of the whole log
     launch: Mapping[str, breakdown.LaunchSums]
 
     @staticmethod
@@ -74,8 +77,15 @@ class ChainSums:
                 basis_sizes=[max(fit.sizes) for fit in fits],
                 condition_names=[fit.pool.conditions.names for fit in fits],
                 piece_biases=[max(fit.pool.memory for fit in fits) ** 0.5 / len(sample)],
+                memory=sum(_summed_memory(fit.pool, sample.rank) for fit in fits),
                 launch=breakdown.launch_sums(fits, sample, sample.steps.state, edges),
             )
+
+
+def _summed_memory(pool: Pool, rank: Ints) -> float:
+    """Between two rows of a market, the log has the pool's span over the market's rows."""
+    markets = int(pool.rows.market.max()) + 1
+    return pool.memory * markets * float(np.ptp(rank[pool.place]) + 1)
 
 
 def _variants(predictions: Predictions, _: Pair) -> Iterator[tuple[str, Arms]]:
@@ -97,9 +107,11 @@ class LongRun(Estimand[ChainSums]):
     horizon: int | None
     warnings: Sequence[Remark]
     ties: Ties
+    apart: Apart | None  # where several markets are taken not to affect each other
     # For each outcome, once it is specified:
     sampled: dict[Outcome, Parts[ChainSample]] = field(default_factory=dict, kw_only=True)
     dependence_sums: dict[Outcome, DependenceSums] = field(default_factory=dict, kw_only=True)
+    link_notes: dict[Outcome, list[Remark]] = field(default_factory=dict, kw_only=True)
 
     @property
     def draws(self) -> float:
@@ -150,11 +162,17 @@ class LongRun(Estimand[ChainSums]):
         own, rows = sums.own, spec.timeline.rows
         std_error = spec.auto.std_error(np.subtract(*sums.per_row.totals)).value
         yield markov.state_overlap(own.overlaps)
-        yield markov.state_sufficient(own.histories, rows, std_error, self.ties.widening)
+        histories = with_same_channels(own.histories)
+        yield markov.state_sufficient(histories, rows, std_error, self.ties.widening)
         yield from exogeneity_checks(own.exogeneity, rows, spec.auto)
         if len(own.piece_biases) > 1:
             yield markov.long_pieces(max(own.piece_biases) * rows**0.5)
         yield from self._design_checks(spec, sums)
+        if self.apart is not None:
+            links, self.link_notes[spec.outcome] = self.apart.findings(
+                spec, sums, own.memory / rows
+            )
+            yield from links
 
     def _design_checks(self, spec: Specification, sums: Sums[ChainSums]) -> Iterator[Check]:
         assignment = sums.own.assignment
@@ -166,6 +184,7 @@ class LongRun(Estimand[ChainSums]):
     def conclude(self, spec: Specification, sums: Sums[ChainSums], result: Result) -> Result:
         launch = breakdown.launch_states(sums.own.launch, spec.auto, spec.level)
         notes = (*result.notes, *self._notes(sums.own, self.dependence_sums[spec.outcome]))
+        notes += tuple(self.link_notes.get(spec.outcome, ()))
         result = replace(result, notes=notes, series={**result.series, "launch": launch})
         if spec.outcome.limits:  # its parts would each have another quantile
             return result

@@ -8,10 +8,11 @@ import numpy as np
 from scipy import fft
 from scipy.signal import oaconvolve
 
-from dml4ssi.arrays import Floats, Ints
+from dml4ssi.arrays import Floats, Ints, Mask, centred_by
 from dml4ssi.effects.long_run.basis import Inputs
 from dml4ssi.effects.long_run.conditions import Conditions, find_conditions, predicted, state_memory
 from dml4ssi.effects.long_run.regression import Regression, standardised
+from dml4ssi.effects.long_run.surroundings import recent_in_zone
 from dml4ssi.effects.long_run.transitions import Transitions
 from dml4ssi.learn.folds import FOLDS, Folds
 from dml4ssi.log.order import each_market, moving_average, moving_sum
@@ -23,6 +24,9 @@ MOST_TRAINING_ROWS = 300_000
 HORIZON = 3  # memories of the slowest state, after which 5% of a spillover is left
 MOST_AVERAGED_STATES = 4  # columns whose moving averages join the basis in a switchback
 SPANS_PER_BLOCK = 3  # the arm's moving average spans at most a third of a block
+# The share of the arm's variance within blocks of time, up to which a pool of zones still settles
+# into one arm. Two equal zones with their own coins have a half.
+MOST_MIXED = 0.1
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,8 @@ class Pool:
     y: Floats
     training: Ints  # the rows to learn from: all of them, unless there are very many
     conditions: Conditions
-    block_rows: float  # rows of a market that share a draw of the arm; 1 in an A/B test
+    block_rows: float  # rows of a market between two draws of the arms; 1 in an A/B test
+    mixed_arms: bool  # a market's zones are in different arms at one time
 
     @cached_property
     def on_conditions(self) -> Regression:
@@ -58,8 +63,8 @@ class Pool:
 
     @property
     def has_long_blocks(self) -> bool:
-        """Whether the arms come in blocks that outlast the state's memory."""
-        return self.block_rows > self.memory
+        """Whether a whole market's arms come in blocks that outlast the state's memory."""
+        return self.block_rows > self.memory and not self.mixed_arms
 
     @cached_property
     def inputs(self) -> tuple[Inputs, Inputs]:
@@ -73,6 +78,12 @@ class Pool:
             averages[:, k] = initial + moving_average(values - initial, rows.market, span)
             next_averages[:, k] = averages[:, k] + (values - averages[:, k]) / span
 
+        if self.mixed_arms:
+            # The next row may be in any zone, so its expected excess, 0, stands in for its own.
+            excess = self._local_excess()
+            averages = np.hstack([averages, excess])
+            next_averages = np.hstack([next_averages, np.zeros_like(excess)])
+
         last_in_market = np.append(rows.market[1:] != rows.market[:-1], True)
         shifted = np.roll(modifiers, -1, axis=0)
         next_modifiers = np.where(last_in_market[:, None], modifiers, shifted)
@@ -80,6 +91,29 @@ class Pool:
             Inputs(rows.state, averages, modifiers),
             Inputs(rows.next_state, next_averages, next_modifiers),
         )
+
+    @property
+    def shows_surroundings(self) -> bool:
+        """Whether the log has jobs, or a state of each zone's own."""
+        return self.rows.surroundings is not None and self.rows.surroundings.size > 0
+
+    @cached_property
+    def zones_recent_arms(self) -> Floats:
+        """With `mixed_arms`: the moving average of the arms in each row's zone, over a memory."""
+        rows = self.rows
+        assert rows.zone is not None
+        signed_arm = 1.0 * rows.exposed[0] - rows.exposed[1]
+        return recent_in_zone(signed_arm, rows.zone, rows.market, self.memory)
+
+    def _local_excess(self) -> Floats:
+        """How far each row's surroundings are from what the pool's state would suggest.
+
+        Where the log shows nothing of them, the zone's recent arms stand in, at a cost in variance.
+        """
+        rows = self.rows
+        local = rows.surroundings if self.shows_surroundings else self.zones_recent_arms[:, None]
+        assert local is not None
+        return Regression.on(standardised(rows.state), rows.market).residual(local)
 
     def _series_to_average(self) -> list[tuple[Floats, float]]:
         """The series whose exponentially weighted averages join the state, each with its span.
@@ -157,11 +191,18 @@ def make_pools(rows: Transitions, y: Floats, blocks: Ints | None, seed: int) -> 
         in_small_market = np.bincount(pool_rows.market)[pool_rows.market] < LARGE_MARKET
         training = rank[drawn | in_small_market]
 
-        block_rows = 1.0
+        block_rows, mixed_arms = 1.0, False
         if blocks is not None:  # the mean, over rows, of the size of the row's block
             block_rows = float(np.sum(np.bincount(blocks[place]) ** 2.0) / size)
+            in_zones = rows.zone is not None
+            mixed_arms = in_zones and _are_mixed(pool_rows.exposed[0], blocks[place])
         conditions = find_conditions(pool_rows, y[place], training, blocks=size / block_rows)
-        yield Pool(place, pool_rows, y[place], training, conditions, block_rows)
+        yield Pool(place, pool_rows, y[place], training, conditions, block_rows, mixed_arms)
+
+
+def _are_mixed(treated: Mask, block: Ints) -> bool:
+    """Whether much of the arm's variance lies within the blocks of time."""
+    return bool(centred_by(block, 1.0 * treated).var() > MOST_MIXED * treated.var())
 
 
 def _group_markets(market: Ints) -> list[Ints]:

@@ -10,6 +10,7 @@ from dml4ssi.arrays import Floats, Mask, Pair
 from dml4ssi.effects.long_run.chain import ChainSample
 from dml4ssi.effects.long_run.markov import Fit, fit_pool
 from dml4ssi.effects.long_run.pools import Pool
+from dml4ssi.effects.long_run.zones import PooledLog
 from dml4ssi.inference.scores import arm_score
 from dml4ssi.keywords.shared import SharedOptions
 from dml4ssi.learn.crossfit import cross_predict
@@ -62,6 +63,7 @@ def solve(options: SharedOptions, folds: Folds, rows: Predictions) -> Solved:
             rho[:, place], ratio[:, place], residual[:, place] = fit.nuisances
 
     covariates = sample.observations.roles.covariates
+    in_zones = isinstance(sample.observations, PooledLog)
     in_switchback = sample.block is not None
     if in_switchback:  # the state goes with the arm, so q may see only the covariates
         features = sample.observations.predictors(covariates)
@@ -71,7 +73,7 @@ def solve(options: SharedOptions, folds: Folds, rows: Predictions) -> Solved:
     def score_and_residual(arm: int) -> Pair:
         delta, exposed = residual[arm], sample.exposed[arm]
         q: Floats = np.zeros(len(sample))  # given the state alone, δ has mean zero
-        if covariates:
+        if covariates or in_zones:
             q = cross_predict(
                 features,
                 delta,

@@ -31,6 +31,9 @@ class Transitions(RowWise):
     exogenous_names: tuple[str, ...]
     jobs_column: int | None  # with `end`: the state's jobs in progress; their time left is next
     unit: Ints | None = None
+    # In a switchback over zones that are pooled:
+    zone: Ints | None = None
+    surroundings: Floats | None = None  # (T, l)
 
     def __len__(self) -> int:
         return len(self.market)

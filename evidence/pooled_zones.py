@@ -1,0 +1,134 @@
+"""The long-run effect in zones that share cars: pooled with `neighbors`, or taken to be apart.
+
+`python -m evidence.coverage` writes these tables. To print single rows, or try other logs:
+`python -m evidence.pooled_zones ROW ... [--trials 500] [--seed 0] [--workers N]`.
+"""
+
+import argparse
+from functools import partial
+
+import numpy as np
+
+import dml4ssi as ssi
+from dml4ssi.simulate.rides import START
+from dml4ssi.simulate.zones import SharedCars
+from evidence import ring
+from evidence.tables import (
+    COVERAGE,
+    coverage_cells,
+    firing,
+    markdown,
+    percentage,
+    publish,
+    summaries,
+    trials_of,
+    with_error,
+)
+from evidence.zones import FULL, Run
+
+ROWS = 12_000  # five or six days of each city
+END = {"end": "dropped_off"}
+
+
+class _CoinForEachRow:
+    minutes, start = None, START
+
+    def of(self, at, zone, rng):
+        return rng.integers(2, size=len(at), dtype=np.int8)
+
+
+def _city(neighbors, block=60, groups=None, **parameters):
+    """The public world of zones, with a coin for each row if there is no `block`."""
+    world = ssi.world("zones", groups=groups, **parameters)
+    draw = world.draw if block else partial(SharedCars(**parameters).draw, _CoinForEachRow())
+    given = world.pairs if neighbors == "pairs" else neighbors
+    arguments = {**ring.arguments(block), **END, "neighbors": given}
+    return ssi.World(f"{world.name}, block {block}", draw, world.truth, "long-run", arguments)
+
+
+NINE = partial(_city, zones=9, sharing="all")
+NINE_APART = partial(_city, zones=9, sharing="none")
+THIRTY = partial(_city, "pairs", requests=3.0, cars=1.0)
+WIDE_RING = ring.Ring(zones=20, requests=5, cars=2)
+RING, RING_APART = ring.Ring(requests=10, cars=3), ring.Ring(requests=10, cars=3, lends=0)
+
+POOLED = {
+    "all": ("9 zones that all lend", partial(NINE, "all")),
+    "all-ab": ("the same, with a coin for each row", partial(NINE, "all", block=None)),
+    "pairs": ("30 zones that lend to adjacent ones", THIRTY),
+    "groups": ("the same, in 6 groups that share a coin", partial(THIRTY, groups=6)),
+    "needless": ("9 zones that are apart, pooled all the same", partial(NINE_APART, "all")),
+    "ring": (
+        "a ring of 20 zones, whose cars move",
+        partial(ring.world, WIDE_RING, neighbors=WIDE_RING.neighbors, **END),
+    ),
+    "ring-idle": (
+        "the same, from the count of all idle cars",
+        partial(ring.world, WIDE_RING, neighbors=WIDE_RING.neighbors, state="idle"),
+    ),
+}
+UNPOOLED = {
+    "linked": ("9 zones that all lend", partial(NINE, None)),
+    "linked-ab": ("the same, with a coin for each row", partial(NINE, None, block=None)),
+    "linked-ring": (
+        "a ring of 9 zones, from the cars at hand",
+        partial(ring.world, RING, state="at_hand"),
+    ),
+    "apart": ("9 cities that are apart", partial(NINE_APART, None)),
+    "apart-ab": ("the same, with a coin for each row", partial(NINE_APART, None, block=None)),
+    "apart-ring": (
+        "9 that are apart, with weather that moves intent and trips too",
+        partial(ring.world, RING_APART, state="at_hand"),
+    ),
+}
+
+
+def _measured(name, world, run):
+    trials = trials_of(f"pooled zones {name} {run.seed}", world, "dml", ROWS, **run._asdict())
+    return trials, summaries(trials, world, ROWS)["dml"]
+
+
+def pooled_table(names, run):
+    rows = []
+    for name in names:
+        description, make_world = POOLED[name]
+        world = make_world()
+        _, found = _measured(name, world, run)
+        rows.append([description, f"{world.truth:.4f}", *coverage_cells(found)])
+    return markdown(["world", "truth", *COVERAGE], rows)
+
+
+def unpooled_table(names, run):
+    rows = []
+    for name in names:
+        description, make_world = UNPOOLED[name]
+        world = make_world()
+        trials, found = _measured(name, world, run)
+        missed = (trials["ci_lower"] > world.truth) | (trials["ci_upper"] < world.truth)
+        shares = firing(trials, "linked_markets"), percentage(missed & ~trials["warned"])
+        rows.append([description, f"{world.truth:.4f}", with_error(found, "bias"), *shares])
+    header = ["world", "truth", "bias", "`linked_markets` fired, %", "missed with no warning, %"]
+    return markdown(header, rows)
+
+
+def pooled():
+    publish("coverage.md", "pooled zones", pooled_table(POOLED, FULL))
+
+
+def unpooled():
+    publish("coverage.md", "unpooled zones", unpooled_table(UNPOOLED, FULL))
+
+
+def main():
+    tables = {**dict.fromkeys(POOLED, pooled_table), **dict.fromkeys(UNPOOLED, unpooled_table)}
+    parser = argparse.ArgumentParser()
+    parser.add_argument("rows", nargs="+", choices=tables)
+    for option, default in FULL._asdict().items():
+        parser.add_argument(f"--{option}", type=int, default=default)
+    given = parser.parse_args()
+    for name in given.rows:
+        print(tables[name]([name], Run(given.trials, given.seed, given.workers)), flush=True)
+
+
+if __name__ == "__main__":
+    main()
