@@ -12,7 +12,7 @@ from ring_city import RingCity
 import dml4ssi as ssi
 from dml4ssi.design.exposure import AssignmentMechanism
 from dml4ssi.design.strata import Strata, every_permuted_block
-from dml4ssi.design.zones.coins import Coins
+from dml4ssi.design.zones.coins import Coins, _shared_coins
 from dml4ssi.effects.switchback.spillover import rings
 from dml4ssi.effects.switchback.spillover.reach import ReachCurve, choose_reach
 
@@ -241,6 +241,19 @@ def test_coins_that_cannot_show_spillover_are_refused_with_a_map_and_noted_witho
     with pytest.raises(ssi.InputError, match=cause):
         analyse(log=log, design=design)
     assert cause in remark(analyse(log=log, design=design, neighbors=None), "markets_assumed_apart")
+
+
+def test_a_randomization_test_redraws_each_group_as_one():
+    city = RingCity(group=3, hours=20, rate=30)
+    test = ssi.randomization_test(city.simulate(), **city.arguments, draws=99)
+    assert (test.coins, test.warnings) == (4 * 20, ())
+
+
+@pytest.mark.parametrize(("zones", "periods", "coins"), [(300, 7, 300), (36, 10, 4), (2, 10, 1)])
+def test_shared_coins_are_told_from_chance_agreement(zones, periods, coins):
+    arm = np.random.default_rng(0).integers(2, size=(coins, periods), dtype=np.int8)
+    of_zone, _ = _shared_coins(arm.repeat(zones // coins, axis=0), p=0.5)
+    assert len(set(of_zone)) == coins
 
 
 def test_keywords_that_need_each_other():

@@ -92,8 +92,8 @@ class ShockOptions(TypedDict, total=False):
         Keyword(
             Form.ON_OFF,
             Topic.METHOD,
-            "Adjust for the other markets' residuals at the same moment. Turn it off if markets "
-            "affect each other. Default: on if their coins are independent.",
+            "Adjust for the other markets' residuals at the same moment; with neighbors, for those "
+            "out of reach. Default: on with neighbors, or if the markets' coins are independent.",
         ),
     ]
 

@@ -13,6 +13,7 @@ from dml4ssi.design.strata import chance_all_in_arm
 from dml4ssi.log import CONTROL, TREATED, UNKNOWN
 
 CHANCE_MATCHES = 0.01  # pairs of independent zones that may agree throughout, in a log
+FEWER_THAN_CHANCE = 0.6  # so few distinct schedules, against independent coins', show groups
 NEARLY_EVERY_PERIOD = 0.8  # in a short log, zones that agree in this share cannot be told apart
 # The coins are refused only if their dependence leaves no doubt.
 DEPENDENT_P, DEPENDENT_Z = 1e-6, 7.0
@@ -31,6 +32,10 @@ class Coins:
 
     def __len__(self) -> int:
         return len(self.arm)
+
+    @property
+    def are_shared(self) -> bool:
+        return len(self) < len(self.of_zone)
 
     @property
     def periods(self) -> int:
@@ -183,7 +188,9 @@ def _shared_coins(arm: Ints, p: float) -> tuple[Ints, Ints]:
     beyond_chance = np.log(2 * CHANCE_MATCHES / zones**2) / np.log(agreement_chance)
     enough = min(beyond_chance, NEARLY_EVERY_PERIOD * periods)
     of_zone = _matching(arm, enough)
-    if of_zone.max() < zones / 2 + 1 and of_zone.max() < zones - 1:
+    patterns = agreement_chance**-enough
+    distinct_by_chance = -patterns * np.expm1(-zones / patterns)
+    if of_zone.max() + 1 <= FEWER_THAN_CHANCE * distinct_by_chance:
         # The design has groups, so a zone with few rows is likelier in one than on its own.
         of_zone = _matching(arm, 1)
     elif enough < beyond_chance:

@@ -14,6 +14,7 @@ from dml4ssi.design.experiment import Experiment
 from dml4ssi.design.exposure import window_chance
 from dml4ssi.design.spans import parse_span
 from dml4ssi.design.strata import Strata, every_permuted_block, permuted_blocks
+from dml4ssi.design.zones.coins import Coins, find_coins
 from dml4ssi.effects.switchback.opening import open_experiment, switchback_request
 from dml4ssi.effects.switchback.weekly import repeats_weekly, without_week
 from dml4ssi.effects.switchback.windows import window_sample
@@ -153,7 +154,13 @@ def _strata(experiment: Experiment) -> Strata:
     periods = len(np.unique(period[known]))
     period_arm_pairs = len(np.unique(period[known] * 3 + blocks.arm[known]))
     markets_agree = period_arm_pairs == periods and known.sum() > periods
-    return replace(strata, draw=strata.number) if markets_agree else strata
+    if markets_agree:
+        return replace(strata, draw=strata.number)
+    coins = find_coins(experiment, int(blocks.market.max()) + 1)
+    if isinstance(coins, Coins) and coins.are_shared:
+        coin = coins.of_zone[blocks.market]
+        return replace(strata, draw=coin * (strata.number.max() + 1) + strata.number)
+    return strata
 
 
 def _horvitz_thompson(
@@ -234,8 +241,8 @@ def _redraw(
     if schedules < FEWEST_SCHEDULES:
         text = f"With {coins} coins, no outcome could give a p-value under 0.05."
         warnings.append(Remark("few_schedules", text))
-    markets_of_first_coin = np.unique(blocks.market[known][block_coin[known] == 0])
-    drawn_by_market = len(markets_of_first_coin) == 1 and np.ptp(blocks.market) > 0
+    market_and_coin = np.unique(blocks.market[known].astype(np.int64) * coins + block_coin[known])
+    drawn_by_market = len(market_and_coin) == coins and np.ptp(blocks.market) > 0
     if drawn_by_market and not experiment.independent:
         text = "Markets' coins were redrawn independently; the log does not confirm that."
         warnings.append(Remark("unconfirmed_independence", text))

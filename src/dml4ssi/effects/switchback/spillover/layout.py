@@ -112,7 +112,7 @@ def _apart(zone_map: ZoneMap, coins: Coins, *, history: bool, stated: bool) -> A
 
 def _shared_coins_note(coins: Coins) -> list[Remark]:
     zones = len(coins.of_zone)
-    if len(coins) == zones:
+    if not coins.are_shared:
         return []
     text = (
         f"The {zones:,} markets share {len(coins):,} coins: within a group the arms always agree."
