@@ -83,6 +83,13 @@ def test_the_effect_is_split_and_the_reach_chosen(chosen):
     assert ssi.Result.from_dict(chosen.to_dict()) == chosen
 
 
+def test_with_no_effect_a_cautious_reach_is_assumed():
+    result = analyse(RingCity(zones=20, hours=48, own=0, spill=()))
+    assert result.settings["reach"] == "4 steps"  # nine zones of the ring
+    assert "is assumed" in remark(result, "reach_chosen")
+    assert result.std_error == result.reach_curve[4].std_error
+
+
 def test_a_chosen_reach_can_be_stated(chosen):
     stated = analyse(reach=chosen.settings["reach"])
     assert stated.estimate == pytest.approx(chosen.estimate)

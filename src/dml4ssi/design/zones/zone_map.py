@@ -75,6 +75,12 @@ class ZoneMap:
             self._within[reach] = self._pairs_within(reach)
         return self._within[reach]
 
+    def zones_within(self, reach: Reach) -> float:
+        """How many zones are within this reach of a zone, on average and with itself."""
+        if reach == WHOLE_POOL:
+            return float(np.bincount(self.pool)[self.pool].mean())
+        return float(self.within(reach).nnz / len(self.zones))
+
     def candidate_reaches(self) -> list[Reach]:
         """The finite reaches above 0 to choose from, in rising order. None without a map."""
         return [*self._candidates]

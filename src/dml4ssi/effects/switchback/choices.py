@@ -14,7 +14,7 @@ from dml4ssi.effects.switchback.residuals import Residuals, residual_series
 from dml4ssi.effects.switchback.response import candidate_carryovers, choose, fit_response
 from dml4ssi.effects.switchback.spillover.linked import LinkedZones
 from dml4ssi.effects.switchback.spillover.panel import Panel
-from dml4ssi.effects.switchback.spillover.reach import ReachCurve, choose_reach
+from dml4ssi.effects.switchback.spillover.reach import ReachCurve, cautious_reach, choose_reach
 from dml4ssi.effects.switchback.spillover.response import series_in_reach
 from dml4ssi.errors import InputError, TooShort
 from dml4ssi.inference.variance import Variance
@@ -25,6 +25,7 @@ SHORTEST_LONE = 15 * MINUTE
 LONGEST_CHOSEN = 3  # in blocks: the longest carryover that is chosen from the log
 PILOT_CARRYOVER = 0.5  # in blocks: the least at which a reach is first chosen
 STATE_THE_CARRYOVER = "State how far back the treatment matters in carryover (--carryover)"
+STATE_THE_REACH = "If you know the reach, state it."
 MOST_WIDENING = 1.35  # more means that a long carryover is neither shown nor ruled out
 UNCERTAIN_CARRYOVER = Remark(
     "uncertain_carryover",
@@ -67,7 +68,9 @@ def choose_from_log(
     choice = Choice(carryovers[0], pilot.zones)
     if spec.timeline.events.are_absent:
         text = f"With no event, the log shows no carryover, and {carryovers[0]} is assumed."
-        return replace(choice, notes=(Remark("carryover_chosen", text),) * (len(carryovers) > 1))
+        if len(carryovers) > 1:
+            choice = replace(choice, notes=(Remark("carryover_chosen", text),))
+        return _with_cautious_reach(choice, pilot.zones) if open_reach and pilot.zones else choice
     lags = [span.size for span in carryovers]
     series = residual_series(spec.predictions, pilot.experiment, lags, spec.folds)
     if len(carryovers) > 1:
@@ -96,9 +99,9 @@ def _with_carryover(
     if zones:
         panel, reach = Panel(series, zones.coins), zones.reach
         if open_reach:
-            first_guess = lags[max(best, np.sum(lags_in_blocks <= PILOT_CARRYOVER) - 1)]
-            ring, _ = choose_reach(ReachCurve.of(zones.credits(panel, first_guess), variance))
-            reach = [*zones.neighborhoods][ring]
+            first_guess = candidates[max(best, int(np.sum(lags_in_blocks <= PILOT_CARRYOVER)) - 1)]
+            guess = _with_reach(Choice(first_guess, zones), zones, series, variance)
+            reach = (guess.zones or zones).reach
         if reach.size:
             in_reach = series_in_reach(panel, zones.neighborhoods[reach], zones.shared_shocks)
             best, widening = best_lag(in_reach, shared_shocks=False, shortest=best)
@@ -124,7 +127,10 @@ def _with_reach(
 ) -> Choice:
     """The variances that the two choices add to the estimate's are summed."""
     credits = zones.credits(Panel(series, zones.coins), choice.carryover.size)
-    ring, widening = choose_reach(ReachCurve.of(credits, variance))
+    curve = ReachCurve.of(credits, zones.sizes, variance)
+    if not curve.shows_an_effect:
+        return _with_cautious_reach(choice, zones)
+    ring, widening = choose_reach(curve)
     reach = [*zones.neighborhoods][ring]
     both = math.sqrt(choice.widening**2 + widening**2 - 1)
     wider = both / choice.widening - 1
@@ -133,12 +139,14 @@ def _with_reach(
         "reach_chosen",
         f"The reach of {reach} was chosen from how zones answer each other's coins{cost}. It is "
         "assumed that spillover fades with distance, with no faint part that goes everywhere, "
-        "which the log could not show. If you know the reach, state it.",
+        f"which the log could not show. {STATE_THE_REACH}",
     )
-    return Choice(
-        carryover=choice.carryover,
-        zones=replace(zones, reach=reach, widening=both / choice.widening),
-        widening=both,
-        notes=(*choice.notes, note),
-        warnings=choice.warnings,
-    )
+    zones = replace(zones, reach=reach, widening=both / choice.widening)
+    return replace(choice, zones=zones, widening=both, notes=(*choice.notes, note))
+
+
+def _with_cautious_reach(choice: Choice, zones: LinkedZones) -> Choice:
+    reach = [*zones.neighborhoods][cautious_reach(zones.sizes)]
+    text = f"No effect is clear enough to show how far it goes, so a reach of {reach} is assumed."
+    note = Remark("reach_chosen", f"{text} {STATE_THE_REACH}")
+    return replace(choice, zones=replace(zones, reach=reach), notes=(*choice.notes, note))

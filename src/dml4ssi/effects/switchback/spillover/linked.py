@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dml4ssi.arrays import Floats
 from dml4ssi.checks.carryover import Scoring
 from dml4ssi.checks.spillover import reach_check, unknown_coins
 from dml4ssi.design.spans import Span
@@ -37,6 +38,11 @@ class LinkedZones:
     @property
     def ring(self) -> int:
         return [*self.neighborhoods].index(self.reach)
+
+    @property
+    def sizes(self) -> Floats:
+        """The mean number of zones within each reach."""
+        return np.array([self.zone_map.zones_within(reach) for reach in self.neighborhoods])
 
     def credits(self, panel: Panel, carryover: int, rings: int | None = None) -> list[Credit]:
         """One for each neighborhood, or for the first so many."""

@@ -16,13 +16,16 @@ from dml4ssi.effects.switchback.spillover.rings import RingModel
 from dml4ssi.effects.switchback.spillover.scores import Credit
 from dml4ssi.inference.variance import Variance
 
-# The prior. Spillover falls with the number of coins that are nearer: abruptly, or gradually.
-RANGES = 2 ** np.arange(0, 8.1, 0.5)  # in coins: how many hold most of it
+# The prior. Spillover falls with the number of zones that are nearer: abruptly, or gradually.
+RANGES = 2 ** np.arange(0, 8.1, 0.5)  # in zones: how many hold most of it
 USUAL_RANGES = 4, 18  # from a zone's neighbours to about two steps; others are ever rarer
 AT_A_RING = 0.2  # the share of the prior in which it ends just where a reach does
 SIZES = np.array([0.3, 1])  # its standard deviation, over the own effect or the nearest ring's
 ROUGHNESS = 0.15  # how far a ring strays from the shape, so that a precise log fits some
 NO_SPILLOVER = 0.3  # the prior probability
+
+CLEAR_Z = 3.3  # an effect that is smaller than this, in standard errors, cannot show its reach
+CAUTIOUS_SIZE = 9  # zones: the fewest in a reach that is assumed, about two steps on a map
 
 
 @dataclass(frozen=True)
@@ -32,10 +35,10 @@ class ReachCurve:
     estimates: Floats
     covariance: Floats
     leaks: Floats  # the share of the spillover beyond each reach that its forecasts subtract
-    sizes: Floats  # the mean number of coins in each reach
+    sizes: Floats  # the mean number of zones in each reach
 
     @staticmethod
-    def of(credits: Sequence[Credit], variance: Variance) -> "ReachCurve":
+    def of(credits: Sequence[Credit], sizes: Floats, variance: Variance) -> "ReachCurve":
         """The covariance is that over the coins' flips, which is known far better than a HAC one.
 
         To it is added what all reaches share: the effect's own swings, as with the weather. That is
@@ -51,8 +54,15 @@ class ReachCurve:
             estimates=np.sum(totals, axis=1) / rows + model.panel.series.modelled_effect,
             covariance=covariance + swings,
             leaks=np.array([credit.forecasts.leak for credit in credits]),
-            sizes=np.array([ring.size for ring in model.rings]),
+            sizes=sizes,
         )
+
+    @property
+    def shows_an_effect(self) -> bool:
+        """Whether the zone's own effect, or the spillover of any ring, is beyond doubt."""
+        to_rings = np.diff(np.eye(len(self.sizes)), axis=0, prepend=0)
+        variance = np.diag(to_rings @ self.covariance @ to_rings.T)
+        return bool(np.any((to_rings @ self.estimates) ** 2 > CLEAR_Z**2 * variance))
 
 
 def _own_std_error(model: RingModel, totals: Floats, variance: Variance) -> float:
@@ -67,6 +77,14 @@ def _own_std_error(model: RingModel, totals: Floats, variance: Variance) -> floa
     return variance.std_error(sums * variance.counts.sum() / series.rows.sum()).value
 
 
+def cautious_reach(sizes: Floats) -> int:
+    """The index of the reach that is assumed where the log shows no effect to follow.
+
+    A weak effect may be all at the neighbours' cost, so the zone's own would not be safe.
+    """
+    return min(int(np.sum(sizes < CAUTIOUS_SIZE)), len(sizes) - 1)
+
+
 def choose_reach(curve: ReachCurve) -> tuple[int, float]:
     """The index of the reach of least posterior loss, and how much the choice widens its interval.
 
@@ -76,8 +94,8 @@ def choose_reach(curve: ReachCurve) -> tuple[int, float]:
     """
     count = len(curve.estimates)
     variance = np.diag(curve.covariance)
-    if count == 1 or not variance.min() > 0:
-        return count - 1, 1.0
+    if not variance.min() > 0:
+        return cautious_reach(curve.sizes), 1.0
     # A little of each variance is taken to be its own, so that nearly equal reaches prove nothing.
     precision = np.linalg.inv(curve.covariance + 0.01 * np.diag(variance))
     is_beyond = np.arange(1, count) > np.arange(count)[:, None]
