@@ -11,7 +11,7 @@ from scipy import fft
 import dml4ssi as ssi
 from dml4ssi.checks.markov import MarkovTests, state_sufficient
 from dml4ssi.checks.spillover import LINKED_ALPHA, STATED_APART_ALPHA
-from dml4ssi.effects.long_run import links
+from dml4ssi.effects.long_run import links, lstd
 from dml4ssi.effects.long_run.apart import _independent_groups
 from dml4ssi.effects.long_run.diagnosis import with_same_channels
 from evidence import ring
@@ -135,3 +135,14 @@ def test_pools_whose_arms_come_in_different_ways_are_checked_together():
     long_blocks = MarkovTests(1, 1, missed=np.array([30.0]), variance=np.ones(1))
     short_blocks = MarkovTests(1, 1, missed=np.zeros(3), variance=np.ones(3))
     assert not state_sufficient(with_same_channels([long_blocks, short_blocks]), 100, 0.1).passed
+
+
+@pytest.mark.parametrize(("shift", "size"), [(0.2, 4), (2.5, 2)])
+def test_only_a_line_is_extrapolated_to_a_launch_far_outside_the_log(shift, size):
+    """The state is standard normal in the log, and the arm would settle it around `shift`."""
+    rng, rows = np.random.default_rng(0), 5000
+    state = rng.normal(size=rows)
+    after = shift + 0.8 * (state - shift) + 0.6 * rng.normal(size=rows)
+    now, after = (np.polynomial.hermite_e.hermevander(h, 3) for h in (state, after))
+    steps = lstd.Steps(now, after, state, np.ones(rows), np.arange(rows), np.ones(4))
+    assert lstd.size_within_overlap(steps, (2, 3, 4), chosen=4, most=8) == size

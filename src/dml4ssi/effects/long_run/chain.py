@@ -47,10 +47,12 @@ class Chain:
             "no next state": int(np.count_nonzero(no_next_state)),
         }
         outcomes = {name: np.where(linked, y, np.nan) for name, y in log.outcomes.items()}
+        if isinstance(log, PooledLog):
+            steps = replace(steps, zone=log.zone)
         if blocks is None:
             block = None
         elif isinstance(log, PooledLog):
-            block, steps = log.period, replace(steps, zone=log.zone, surroundings=surroundings(log))
+            block, steps = log.period, replace(steps, surroundings=surroundings(log))
         else:
             block = blocks.find(log.market, positions(log, blocks.clock))
         return Chain(replace(log, outcomes=outcomes), steps, block, linked, unlinked)

@@ -125,6 +125,20 @@ def choose_size(steps: Steps, sizes: tuple[int, ...]) -> int:
     return sizes[-1]
 
 
+def size_within_overlap(steps: Steps, sizes: tuple[int, ...], chosen: int, most: float) -> int:
+    """The largest of the sizes up to `chosen` at which the mean of ω² is at most `most`.
+
+    Where a launch lies far outside the log, curves that were fitted inside it are wild there. The
+    first rung, which is linear, is then all that can be extrapolated.
+    """
+    moments, ridge = steps.moments(), steps.ridge(RIDGES[1])
+    for size in reversed(sizes[1 : sizes.index(chosen) + 1]):
+        ratio = solve(moments, size, ridge).ratio(steps.now)
+        if np.average(ratio**2, weights=steps.weight) <= most:
+            return size
+    return sizes[0]
+
+
 def _moment_covariance(steps: Steps, solution: Solution) -> Floats:
     """The heteroskedasticity-robust covariance of mean[w·b·δ].
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dml4ssi.arrays import Floats, Ints, Pair
+from dml4ssi.checks.markov import MOST_WEIGHT_SPREAD
 from dml4ssi.effects.long_run import lstd
 from dml4ssi.effects.long_run.basis import Basis, make_basis
 from dml4ssi.effects.long_run.conditions import CHUNK
@@ -217,6 +218,11 @@ def fit_pool(pool: Pool, chance: Pair, folds: Folds, name: str) -> Fit:
         for exposed, propensity in zip(pool.rows.exposed, chance, strict=True)
     )
     sizes = tuple(lstd.choose_size(arm.steps, basis.sizes) for arm in arms)
+    if pool.rows.zone is not None:  # many zones average out, so their state hardly leaves its mean
+        sizes = tuple(
+            lstd.size_within_overlap(arm.steps, basis.sizes, size, MOST_WEIGHT_SPREAD)
+            for arm, size in zip(arms, sizes, strict=True)
+        )
     return Fit(pool, folds, chance, basis, terms, arms, sizes)
 
 

@@ -31,9 +31,8 @@ class Transitions(RowWise):
     exogenous_names: tuple[str, ...]
     jobs_column: int | None  # with `end`: the state's jobs in progress; their time left is next
     unit: Ints | None = None
-    # In a switchback over zones that are pooled:
-    zone: Ints | None = None
-    surroundings: Floats | None = None  # (T, l)
+    zone: Ints | None = None  # where a market is a pool of zones
+    surroundings: Floats | None = None  # (T, l): there, in a switchback
 
     def __len__(self) -> int:
         return len(self.market)
