@@ -29,7 +29,9 @@ def test_a_full_basis_gives_the_empirical_chains_own_answer():
     rewards = np.bincount(state[:-1][treated], y[treated]) / visits
 
     inputs = Inputs(state[:, None] * 1.0, *np.empty((2, 5000, 0)))
-    basis = make_basis(inputs, lambda columns: columns - columns.mean(axis=0), 0)
+    basis = make_basis(
+        inputs, np.zeros(len(inputs.state), int), lambda columns: columns - columns.mean(axis=0), 0
+    )
     values = basis.evaluate(inputs, basis.sizes[-1])
     steps = lstd.Steps(values[:-1], values[1:], y, np.full(4999, 2.0), np.arange(4999), y)
     solution = lstd.solve(steps.take(treated).moments(), 4, np.zeros(4))

@@ -13,6 +13,7 @@ from dml4ssi.checks.markov import MarkovTests, state_sufficient
 from dml4ssi.checks.spillover import LINKED_ALPHA, STATED_APART_ALPHA
 from dml4ssi.effects.long_run import links, lstd
 from dml4ssi.effects.long_run.apart import _independent_groups
+from dml4ssi.effects.long_run.basis import Inputs, make_basis
 from dml4ssi.effects.long_run.diagnosis import with_same_channels
 from evidence import ring
 
@@ -146,3 +147,11 @@ def test_only_a_line_is_extrapolated_to_a_launch_far_outside_the_log(shift, size
     now, after = (np.polynomial.hermite_e.hermevander(h, 3) for h in (state, after))
     steps = lstd.Steps(now, after, state, np.ones(rows), np.arange(rows), np.ones(4))
     assert lstd.size_within_overlap(steps, (2, 3, 4), chosen=4, most=8) == size
+
+
+def test_the_top_of_one_small_market_gets_no_indicator():
+    market = np.arange(3000) % 3
+    state = 1.0 * np.random.default_rng(0).integers(2 + market)[:, None]
+    inputs = Inputs(state, np.empty((3000, 0)), np.empty((3000, 0)))
+    basis = make_basis(inputs, market, lambda columns: columns - columns.mean(axis=0), seed=0)
+    assert basis.end_points == ((0, 0.0),)

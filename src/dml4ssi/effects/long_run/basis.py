@@ -7,7 +7,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from dml4ssi.arrays import Floats, Ints
+from dml4ssi.arrays import Floats, Ints, Mask
 from dml4ssi.records import RowWise
 
 ROWS_PER_COLUMN = 100  # for each function of the basis
@@ -79,7 +79,9 @@ class Basis:
         return raw.T @ self.whitening[:, :size]
 
 
-def make_basis(inputs: Inputs, partial_out: Callable[[Floats], Floats], seed: int) -> Basis:
+def make_basis(
+    inputs: Inputs, market: Ints, partial_out: Callable[[Floats], Floats], seed: int
+) -> Basis:
     """A basis that is orthonormal on these rows once g is regressed out, as `partial_out` does."""
     state = inputs.state
     rows, axes = state.shape
@@ -91,7 +93,7 @@ def make_basis(inputs: Inputs, partial_out: Callable[[Floats], Floats], seed: in
         centre=centre,
         scale=scale,
         bounds=np.quantile(z, [0.001, 0.999], axis=0),
-        end_points=_end_points(state),
+        end_points=_end_points(state, market),
         knots=(_knots(z, 3), _knots(z, max(24 // axes, 5))),
         bump_centres=(bump_centres[:FEW_BUMPS], bump_centres[FEW_BUMPS:]),
     )
@@ -109,14 +111,24 @@ def make_basis(inputs: Inputs, partial_out: Callable[[Floats], Floats], seed: in
     return replace(basis, whitening=whitening, sizes=tuple(int(size) for size in sizes))
 
 
-def _end_points(state: Floats) -> tuple[tuple[int, float], ...]:
-    """Each column's least and greatest value, where enough rows have it for an indicator."""
+def _end_points(state: Floats, market: Ints) -> tuple[tuple[int, float], ...]:
+    """Each column's least and greatest value, where enough rows have it for an indicator.
+
+    Most of the markets have to reach it. The top of one small market is nearly collinear with that
+    market's level and the other terms, and makes ω wild.
+    """
     rows, axes = state.shape
+    markets = len(np.unique(market))
+
+    def is_common(at_end: Mask) -> bool:
+        enough_rows = at_end.sum() >= max(FEWEST_BEYOND_KNOT, rows // 500)
+        return bool(enough_rows and 2 * len(np.unique(market[at_end])) > markets)
+
     return tuple(
         (j, float(end))
         for j in range(axes)
         for end in (state[:, j].min(), state[:, j].max())
-        if np.sum(state[:, j] == end) >= max(FEWEST_BEYOND_KNOT, rows // 500)
+        if is_common(state[:, j] == end)
     )
 
 

@@ -204,7 +204,9 @@ def fit_pool(pool: Pool, chance: Pair, folds: Folds, name: str) -> Fit:
     """Build the basis and each arm's equations, and choose how much of the basis each uses."""
     _require_transitions(pool, folds, name)
     training, partial_out = pool.training, pool.on_conditions.residual
-    basis = make_basis(pool.inputs[0].take(training), partial_out, folds.seed)
+    basis = make_basis(
+        pool.inputs[0].take(training), pool.rows.market[training], partial_out, folds.seed
+    )
     terms = Terms.of(pool, basis, training, basis.sizes[-1])
     kurtosis = np.append(1, np.mean((partial_out(terms.now[:, 1:]) ** 2) ** 2, axis=0))
     arms = tuple(
