@@ -48,7 +48,7 @@ class Overlap:
         )
 
 
-def state_overlap(pools: Sequence[Overlap]) -> Check:
+def state_overlap(pools: Sequence[Overlap], *, in_zones: bool = False) -> Check:
     """Positivity for off-policy evaluation: whether the log went where a launch would."""
     rows = [pool.rows for pool in pools]
     edge = float(np.average([pool.edge_share for pool in pools], weights=rows))
@@ -61,6 +61,11 @@ def state_overlap(pools: Sequence[Overlap]) -> Check:
     if not covered:
         finding = f"A launch would take the state where the log seldom went. {finding}"
     remedy = "The estimate extrapolates. Test at a share nearer the launch's, or run a switchback."
+    if in_zones:  # whose coins average out, in a switchback too
+        remedy = (
+            "The estimate extrapolates. Switch large groups of zones together, or analyse a "
+            "switchback with global_effect."
+        )
     return Check("state_overlap", covered, finding, remedy, edge)
 
 

@@ -26,6 +26,7 @@ from dml4ssi.effects.long_run.exogeneity import ExogeneitySums, exogeneity_check
 from dml4ssi.effects.long_run.pools import Pool
 from dml4ssi.effects.long_run.solution import solve, solved
 from dml4ssi.effects.long_run.ties import Ties
+from dml4ssi.effects.long_run.zones import PooledLog
 from dml4ssi.errors import counted
 from dml4ssi.inference.contrast import Arms, estimate
 from dml4ssi.inference.outcome import Outcome
@@ -161,7 +162,7 @@ class LongRun(Estimand[ChainSums]):
     def checks(self, spec: Specification, sums: Sums[ChainSums]) -> Iterator[Check]:
         own, rows = sums.own, spec.timeline.rows
         std_error = spec.auto.std_error(np.subtract(*sums.per_row.totals)).value
-        yield markov.state_overlap(own.overlaps)
+        yield markov.state_overlap(own.overlaps, in_zones=isinstance(self.data.head, PooledLog))
         histories = with_same_channels(own.histories)
         yield markov.state_sufficient(histories, rows, std_error, self.ties.widening)
         yield from exogeneity_checks(own.exogeneity, rows, spec.auto)
