@@ -143,6 +143,14 @@ def test_totals_ratios_and_quantiles():
     assert near(median, city.truth, 3, naive=1)
 
 
+def test_a_high_quantile_does_not_jump_where_spillover_is_larger_than_the_noise():
+    """The truth is that of a mixture of two normals, shifted by 1.5 and by 0.5."""
+    city = replace(CITY, weather=0.3)
+    for seed in (1, 3):
+        result = analyse(city, city.simulate(seed), metric="quantile", quantile=0.9)
+        assert near(result, 1.32, errors=2, naive=None)
+
+
 def test_a_segment_has_the_spillover_that_it_receives():
     even, odd = analyse(reach=1, segment="side").segments
     assert near(even, 0.5, naive=1.5)
@@ -195,6 +203,13 @@ def test_linked_markets_are_noticed(neighbors):
     assert not check.passed
     assert check.bounds[0] < city.truth < min(check.bounds[1], result.ci_lower)
     assert not remark(result, "markets_assumed_apart")
+
+
+def test_linked_markets_are_noticed_in_hourly_means():
+    city = replace(CITY, weather=0.3)
+    hours = city.simulate().group_by(pl.col("at").dt.truncate("1h"), "zone", "d")
+    means = hours.agg(pl.col("y").mean())
+    assert "linked_markets" in failed(analyse(city, means, neighbors=None, carryover="1h"))
 
 
 def test_markets_that_are_apart_keep_their_estimate():
@@ -268,6 +283,8 @@ def test_keywords_that_need_each_other():
         analyse(neighbors=None, reach=1)
     with pytest.raises(ssi.InputError, match="neighbors needs the column"):
         analyse(market=None)
+    with pytest.raises(ssi.InputError, match="shuffles the folds"):
+        analyse(variance="iid")
 
 
 def test_a_chosen_reach_covers_where_spillover_fades_slowly():

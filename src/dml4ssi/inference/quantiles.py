@@ -32,6 +32,9 @@ from dml4ssi.remarks import Remark
 
 MOST_FITS = 3
 MOST_CORRECTION = 2.0  # standard errors of the CDF; a limit that is further off is scored again
+# The share of a tail that one move may leave. A longer one would jump to the log's extreme value,
+# as where zones' spillover has shifted the distribution far from the arm's own rows.
+LEAST_TAIL = 0.05
 MOST_BANDWIDTH = 0.75  # as a share of the tail, min(τ, 1 − τ)
 SLIGHT_TIE = 0.5  # standard errors of the CDF; a smaller tie is lost in the noise
 MOST_TIED = 0.1  # of an arm's rows, at its quantile
@@ -125,6 +128,7 @@ class Quantile:
         `cdf` is the doubly robust estimate at `limit`, and `error` is its standard error.
         """
         target = self.level - (cdf - weighted.share(limit))
+        target = float(np.clip(target, LEAST_TAIL * self.level, 1 - LEAST_TAIL * (1 - self.level)))
         value = weighted.quantile(target)
         sparsity = _sparsity(weighted, self.level, target, error)
         tied, step = weighted.tie(value)

@@ -9,7 +9,8 @@ from dml4ssi.analysis.options import estimators_of, shared_options
 from dml4ssi.analysis.pipeline import Opener
 from dml4ssi.design.spans import parse_span
 from dml4ssi.effects.switchback.opening import open_global, switchback_request
-from dml4ssi.effects.switchback.spillover.layout import require_zone_keywords
+from dml4ssi.effects.switchback.spillover.layout import are_linked, require_zone_keywords
+from dml4ssi.errors import InputError
 from dml4ssi.inference.result import Result, Results
 from dml4ssi.keywords.effects import GLOBAL, GlobalEstimator, GlobalKeywords, GlobalOptions
 from dml4ssi.keywords.signature import takes
@@ -86,6 +87,11 @@ def global_request(log: Source, keywords: GlobalKeywords) -> tuple[Request, Open
     """What to analyse, and how to lay the design over the log once it is open."""
     options = shared_options(keywords)
     require_zone_keywords(options["market"], keywords["neighbors"], keywords["reach"])
+    if options["variance"] == "iid" and are_linked(keywords["neighbors"]):
+        raise InputError(
+            'variance="iid" shuffles the folds, so the outcome model would learn the spillover '
+            "between zones and take it out. With neighbors, leave out variance."
+        )
     design = keywords["design"]
     stated = keywords["carryover"]
     carryover = None if stated is None else parse_span("carryover", stated)

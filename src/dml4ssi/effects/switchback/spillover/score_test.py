@@ -23,8 +23,7 @@ def spillover_z(panel: Panel, pool: Neighborhood, fitted: Floats, carryover: int
     as its spillover would.
     """
     coins, length = panel.coins, panel.series.experiment.block_length
-    offsets = np.arange(STEPS) * length // STEPS
-    edges = np.union1d(coins.edges, np.minimum(coins.edges[:, None] + offsets, coins.edges[-1]))
+    edges = _intervals(panel)
     innovations = _others_innovations(panel, pool, fitted, edges)
 
     # A flip's share of the arms in the last `build_up` is its block, averaged over these delays.
@@ -38,6 +37,15 @@ def spillover_z(panel: Panel, pool: Neighborhood, fitted: Floats, carryover: int
 
     by_stratum = np.add.reduceat(by_flip, np.unique(coins.stratum, return_index=True)[1], axis=1)
     return float(by_stratum.sum() / np.sqrt(positive(np.sum(by_stratum**2))))
+
+
+def _intervals(panel: Panel) -> Ints:
+    """The edges of the blocks' steps. One with no row joins the last, as where rows are periods."""
+    periods = panel.coins.edges
+    offsets = np.arange(STEPS) * panel.series.experiment.block_length // STEPS
+    steps = np.union1d(periods, np.minimum(periods[:, None] + offsets, periods[-1]))
+    has_rows = panel.between(panel.running_rows, steps[:-1], steps[1:]).any(axis=0)
+    return np.union1d(periods, steps[:-1][has_rows])
 
 
 def _others_innovations(panel: Panel, pool: Neighborhood, fitted: Floats, edges: Ints) -> Floats:

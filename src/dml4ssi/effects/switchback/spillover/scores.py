@@ -40,9 +40,8 @@ class ZonalScores:
     terms: Pair  # the same under each arm, less its control variates
     # Each arm's Σ_other c_j, with a first axis for how many periods ahead a row ends.
     others: Pair | None
-    lasting: (
-        Floats | None
-    )  # shape (2, periods): a lasting row's usual residual, if not or if treated
+    # A lasting row's usual residual, by whether it is treated: shape (2, periods).
+    lasting: Floats | None
 
     def __call__(self, rows: Predictions) -> Pair:
         sample = rows.sample
