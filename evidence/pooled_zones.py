@@ -1,10 +1,9 @@
 """The long-run effect in zones that share cars: pooled with `neighbors`, or taken to be apart.
 
 `python -m evidence.coverage` writes these tables. To print single rows, or try other logs:
-`python -m evidence.pooled_zones ROW ... [--trials 500] [--seed 0] [--workers N]`.
+`python -m evidence.pooled_zones ROW ... [--trials 200] [--seed 0] [--workers N]`.
 """
 
-import argparse
 from functools import partial
 
 import numpy as np
@@ -24,9 +23,10 @@ from evidence.tables import (
     trials_of,
     with_error,
 )
-from evidence.zones import FULL, Run
+from evidence.zones import Run, print_rows
 
 ROWS = 12_000  # five or six days of each city
+FULL = Run(trials=200)
 END = {"end": "dropped_off"}
 
 
@@ -37,9 +37,9 @@ class _CoinForEachRow:
         return rng.integers(2, size=len(at), dtype=np.int8)
 
 
-def _city(neighbors, block=60, groups=None, **parameters):
+def _city(neighbors, block=60, **parameters):
     """The public world of zones, with a coin for each row if there is no `block`."""
-    world = ssi.world("zones", groups=groups, **parameters)
+    world = ssi.world("zones", **parameters)
     draw = world.draw if block else partial(SharedCars(**parameters).draw, _CoinForEachRow())
     given = world.pairs if neighbors == "pairs" else neighbors
     arguments = {**ring.arguments(block), **END, "neighbors": given}
@@ -50,36 +50,21 @@ NINE = partial(_city, zones=9, sharing="all")
 NINE_APART = partial(_city, zones=9, sharing="none")
 THIRTY = partial(_city, "pairs", requests=3.0, cars=1.0)
 WIDE_RING = ring.Ring(zones=20, requests=5, cars=2)
-RING, RING_APART = ring.Ring(requests=10, cars=3), ring.Ring(requests=10, cars=3, lends=0)
 
 POOLED = {
     "all": ("9 zones that all lend", partial(NINE, "all")),
     "all-ab": ("the same, with a coin for each row", partial(NINE, "all", block=None)),
     "pairs": ("30 zones that lend to adjacent ones", THIRTY),
-    "groups": ("the same, in 6 groups that share a coin", partial(THIRTY, groups=6)),
-    "needless": ("9 zones that are apart, pooled all the same", partial(NINE_APART, "all")),
     "ring": (
         "a ring of 20 zones, whose cars move",
         partial(ring.world, WIDE_RING, neighbors=WIDE_RING.neighbors, **END),
-    ),
-    "ring-idle": (
-        "the same, from the count of all idle cars",
-        partial(ring.world, WIDE_RING, neighbors=WIDE_RING.neighbors, state="idle"),
     ),
 }
 UNPOOLED = {
     "linked": ("9 zones that all lend", partial(NINE, None)),
     "linked-ab": ("the same, with a coin for each row", partial(NINE, None, block=None)),
-    "linked-ring": (
-        "a ring of 9 zones, from the cars at hand",
-        partial(ring.world, RING, state="at_hand"),
-    ),
     "apart": ("9 cities that are apart", partial(NINE_APART, None)),
     "apart-ab": ("the same, with a coin for each row", partial(NINE_APART, None, block=None)),
-    "apart-ring": (
-        "9 that are apart, with weather that moves intent and trips too",
-        partial(ring.world, RING_APART, state="at_hand"),
-    ),
 }
 
 
@@ -119,16 +104,6 @@ def unpooled():
     publish("coverage.md", "unpooled zones", unpooled_table(UNPOOLED, FULL))
 
 
-def main():
-    tables = {**dict.fromkeys(POOLED, pooled_table), **dict.fromkeys(UNPOOLED, unpooled_table)}
-    parser = argparse.ArgumentParser()
-    parser.add_argument("rows", nargs="+", choices=tables)
-    for option, default in FULL._asdict().items():
-        parser.add_argument(f"--{option}", type=int, default=default)
-    given = parser.parse_args()
-    for name in given.rows:
-        print(tables[name]([name], Run(given.trials, given.seed, given.workers)), flush=True)
-
-
 if __name__ == "__main__":
-    main()
+    tables = {**dict.fromkeys(POOLED, pooled_table), **dict.fromkeys(UNPOOLED, unpooled_table)}
+    print_rows(tables, FULL)

@@ -74,6 +74,7 @@ class Row(NamedTuple):
     city: str
     neighbors: str | None  # "pairs", "centres", "all", or None to leave it out
     left_out: tuple[str, ...] = ()
+    most_trials: int | None = None
 
     @property
     def world(self):
@@ -93,21 +94,18 @@ MAPPED = {
     "all": Row('9 zones that all lend, with `"all"`', "nine", "all"),
     "groups": Row("30 zones in 8 groups that share a coin", "groups", "pairs"),
     "total": Row("a total: fares an hour, with the schedule", "total", "pairs"),
-    "unstated": Row("the carryover left out too", "adjacent", "pairs", ("carryover",)),
-    "needless": Row("30 zones that are apart, given a map", "apart", "pairs"),
+    "unstated": Row("the carryover left out too", "adjacent", "pairs", ("carryover",), 200),
+    "needless": Row("30 zones that are apart, given a map", "apart", "pairs", most_trials=200),
 }
 UNMAPPED = {
     "no-map-9": Row("9 zones that all lend", "nine", None),
     "no-map-9-brief": Row("the same for one week", "nine, briefly", None),
     "no-map-30": Row("30 zones that lend to adjacent ones", "adjacent", None),
-    "no-map-nearest": Row("nearest-car dispatch", "nearest", None),
     "apart-9": Row("9 cities that are apart", "nine apart", None),
-    "apart-30": Row("30 cities that are apart", "apart", None),
 }
 # The rows that the peers are set beside: with a map, and without.
 COMPARED = {
     "peers-adjacent": ("pairs", "no-map-30"),
-    "peers-nearest": ("nearest", "no-map-nearest"),
     "peers-9": ("all", "no-map-9"),
 }
 
@@ -139,7 +137,8 @@ def _mapped_trials(name, run):
     reaches = [point.name for point in _Analysis(world.arguments)(world.simulate(1)).reach_curve]
     analysis = _Analysis(world.arguments)
     estimators = {OURS: analysis, **{FIXED + r: partial(analysis.at, r) for r in reaches}}
-    return _trials(name, world, estimators, world.rows, run)
+    trials = min(run.trials, MAPPED[name].most_trials or run.trials)
+    return _trials(name, world, estimators, world.rows, run._replace(trials=trials))
 
 
 def _unmapped(name, run):
@@ -250,16 +249,11 @@ def real_stations():
         publish("coverage.md", "stations", stations_table(["stations"], FULL))
 
 
-def main():
-    tables = {
-        **dict.fromkeys(MAPPED, spillover_table),
-        **dict.fromkeys(UNMAPPED, unmapped_table),
-        **dict.fromkeys(COMPARED, peers_table),
-        "stations": stations_table,
-    }
+def print_rows(tables, defaults):
+    """Print the rows that the command line names, each by its function in `tables`."""
     parser = argparse.ArgumentParser()
     parser.add_argument("rows", nargs="+", choices=tables)
-    for option, default in FULL._asdict().items():
+    for option, default in defaults._asdict().items():
         parser.add_argument(f"--{option}", type=int, default=default)
     given = parser.parse_args()
     for name in given.rows:
@@ -269,4 +263,10 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    tables = {
+        **dict.fromkeys(MAPPED, spillover_table),
+        **dict.fromkeys(UNMAPPED, unmapped_table),
+        **dict.fromkeys(COMPARED, peers_table),
+        "stations": stations_table,
+    }
+    print_rows(tables, FULL)

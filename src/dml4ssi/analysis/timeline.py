@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from dml4ssi.arrays import Floats, Ints
+from dml4ssi.arrays import Floats, Ints, positive
 from dml4ssi.design.calendar import MOST_FOURIER_TERMS, SHORTEST_WEEK, Calendar
 from dml4ssi.design.spans import SECOND
 from dml4ssi.errors import TooShort
@@ -70,6 +70,12 @@ class Timeline:
             return None
         calendar = Calendar(int(wall.min()), length, fourier_terms)
         return np.column_stack(calendar.columns(self.wall))
+
+    def conditions(self) -> Floats:
+        """Each bin's traffic and mean outcome, in no unit: shape (bins, 2)."""
+        mean = self.outcome / positive(self.size)
+        spread = mean[self.size > 0].std()
+        return np.column_stack([self.size / self.size.mean(), mean / (spread or 1)])
 
     @cached_property
     def state_cosines(self) -> dict[str, Floats]:

@@ -34,6 +34,7 @@ from dml4ssi.remarks import Remark
 
 Balance = dict[str, balance.BalanceSums]
 CLUSTERS_PER_HARMONIC = 40  # for each daily Fourier term that the variance leaves out
+FEWEST_CLUSTERS_FOR_DRIVERS = 20
 SEGMENT_WARNING = (
     "The treatment moves the state {!r}, so its segments hold other rows in each arm, and their "
     "estimates may be biased. Segment by something that the treatment cannot move."
@@ -100,7 +101,11 @@ class Global(Estimand[Balance]):
         return window_samples(outcome, self.experiment, self.anchor, self.data.parts)
 
     def dependence(self, outcome: Outcome, timeline: Timeline) -> tuple[Variance, int, int]:
-        """Scores are m-dependent, over a block and a carryover (ℓ + m) and a long job."""
+        """Scores are m-dependent, over a block and a carryover (ℓ + m) and a long job.
+
+        The effect may also swing with slow conditions, such as the weather. In linked zones the
+        noise of many coins would hide that, so the part that those explain gets its own variance.
+        """
         experiment = self.experiment
         dependent_blocks = 1 + experiment.carryover / experiment.block_length
         if experiment.ends:
@@ -112,6 +117,8 @@ class Global(Estimand[Balance]):
         clusters = min(clusters, int(np.count_nonzero(timeline.counts)))
         dof = dof_limit(timeline.rows, clusters)
         variance = Variance(timeline.counts, dof, cycles=timeline.cycles(CLUSTERS_PER_HARMONIC))
+        if self.zones and clusters >= FEWEST_CLUSTERS_FOR_DRIVERS:
+            variance = replace(variance, drivers=timeline.conditions())
         return variance, gap, gap - 1
 
     def _drops_week(self, spec: Specification) -> bool:
