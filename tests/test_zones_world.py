@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 import dml4ssi as ssi
-from dml4ssi.simulate import zone_arms, zones
+from dml4ssi.simulate import worlds, zone_arms, zones
 from dml4ssi.simulate.city import city_of
 
 HOUR = pl.col("at").dt.truncate("1h")
@@ -88,3 +88,10 @@ def test_a_total_is_for_an_hour_in_all_zones():
 def test_bad_parameters_are_refused(parameters):
     with pytest.raises(ssi.InputError, match=next(iter(parameters))):
         ssi.world("zones", **parameters)
+
+
+def test_a_log_of_set_days_is_not_taken_for_a_probe(monkeypatch):
+    monkeypatch.setattr(worlds, "LONG_LOG", 100)
+    monkeypatch.setattr(worlds, "require_memory", lambda *_: pytest.fail("It was extrapolated."))
+    city = ssi.world("zones", zones=9, days=3)
+    assert city.simulate(city.rows).height == pytest.approx(city.rows, rel=0.5)

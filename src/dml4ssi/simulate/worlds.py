@@ -82,10 +82,12 @@ def require_log_fits(world: World, n: int) -> None:
     for size in (PROBE_ROWS, 2 * PROBE_ROWS):
         tracemalloc.start()
         try:
-            world.draw(size, np.random.default_rng(0))
+            log = world.draw(size, np.random.default_rng(0))
             peaks.append(tracemalloc.get_traced_memory()[1])
         finally:
             tracemalloc.stop()
+        if isinstance(log, pl.DataFrame) and log.height >= n / 2:
+            return  # its days set its length, so this was the whole log
     shorter_peak, longer_peak = peaks
     growth = max(longer_peak - shorter_peak, longer_peak / 4)
     bytes_per_row = UNTRACED_FACTOR * growth / PROBE_ROWS
