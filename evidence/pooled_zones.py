@@ -17,7 +17,7 @@ from evidence.tables import (
     coverage_cells,
     firing,
     markdown,
-    percentage,
+    missed_silently,
     publish,
     summaries,
     trials_of,
@@ -89,8 +89,7 @@ def unpooled_table(names, run):
         description, make_world = UNPOOLED[name]
         world = make_world()
         trials, found = _measured(name, world, run)
-        missed = (trials["ci_lower"] > world.truth) | (trials["ci_upper"] < world.truth)
-        shares = firing(trials, "linked_markets"), percentage(missed & ~trials["warned"])
+        shares = firing(trials, "linked_markets"), missed_silently(trials, world.truth)
         rows.append([description, f"{world.truth:.4f}", with_error(found, "bias"), *shares])
     header = ["world", "truth", "bias", "`linked_markets` fired, %", "missed with no warning, %"]
     return markdown(header, rows)

@@ -37,6 +37,12 @@ def firing(trials, check):
     return percentage(trials.filter(estimator="dml")["failed_checks"].list.contains(check))
 
 
+def missed_silently(trials, truth):
+    """How often the interval missed with no warning: a percentage, with its error."""
+    missed = (trials["ci_lower"] > truth) | (trials["ci_upper"] < truth)
+    return percentage(missed & ~trials["warned"])
+
+
 def percentage(happened):
     happened = happened.drop_nulls().cast(float)
     return f"{100 * happened.mean():.1f} ± {100 * happened.std() / len(happened) ** 0.5:.1f}"

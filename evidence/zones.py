@@ -20,6 +20,7 @@ from evidence.tables import (
     coverage_cells,
     firing,
     markdown,
+    missed_silently,
     percentage,
     publish,
     summaries,
@@ -210,9 +211,8 @@ def unmapped_table(names, run):
     for name in names:
         world, trials = _unmapped(name, run)
         row = summaries(trials, world, world.rows)[OURS]
-        missed = (trials["ci_lower"] > world.truth) | (trials["ci_upper"] < world.truth)
         size, count, bias, _, coverage, *_ = coverage_cells(row)
-        alarms = firing(trials, "linked_markets"), percentage(missed & ~trials["warned"])
+        alarms = firing(trials, "linked_markets"), missed_silently(trials, world.truth)
         truth = f"{world.truth:.4g}"
         rows.append([UNMAPPED[name].description, size, count, truth, bias, coverage, *alarms])
     header = ["world", *COVERAGE[:2], "truth", "bias", "coverage, %", "`linked_markets` fired, %"]

@@ -29,6 +29,13 @@ class AssignmentMechanism:
     def balanced(self) -> Strata | None:
         return None if self.alternating else self.strata
 
+    def centred_weights(self, arm: Ints) -> Pair:
+        """For each arm, 1{D = arm}/p − 1, which has mean zero. It is 0 where D is unknown."""
+        known = arm != UNKNOWN
+        treated = ((arm == TREATED) / self.treated - 1) * known
+        control = ((arm == CONTROL) / self.control - 1) * known
+        return treated, control
+
 
 @dataclass(frozen=True)
 class Exposure:

@@ -118,6 +118,11 @@ class Log(Observations):
     pooled: Ints | None = None  # with weights: its position among the rows that share its time
 
     @property
+    def stamp(self) -> Ints | Floats:
+        """A number that rises along the log, but is shared by tied rows that keep their order."""
+        return self.rank if self.tied is None else self.tied
+
+    @property
     def head(self) -> "Log":
         """The first row, with the labels of the whole."""
         return replace(self.take(np.zeros(min(len(self), 1), np.intp)), unit_labels=None)

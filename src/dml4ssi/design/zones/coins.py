@@ -10,7 +10,7 @@ from dml4ssi.design.experiment import Experiment
 from dml4ssi.design.exposure import AssignmentMechanism
 from dml4ssi.design.independence import agreement
 from dml4ssi.design.strata import chance_all_in_arm
-from dml4ssi.log import CONTROL, TREATED, UNKNOWN
+from dml4ssi.log import TREATED, UNKNOWN
 
 CHANCE_MATCHES = 0.01  # pairs of independent zones that may agree throughout, in a log
 FEWER_THAN_CHANCE = 0.6  # so few distinct schedules, against independent coins', show groups
@@ -51,10 +51,7 @@ class Coins:
 
     @cached_property
     def weights(self) -> Pair:
-        """For each arm, 1{D = arm}/p − 1, which has mean zero. It is 0 where D is unknown."""
-        treated = ((self.arm == TREATED) / self.mechanism.treated - 1) * self.known
-        control = ((self.arm == CONTROL) / self.mechanism.control - 1) * self.known
-        return treated, control
+        return self.mechanism.centred_weights(self.arm)
 
     def period_of(self, position: Ints) -> Ints:
         """The period that holds each position, or the nearest."""

@@ -29,7 +29,7 @@ def read_zone_map(neighbors: Any, zones: Sequence[str], reading: Reading) -> Zon
     if isinstance(neighbors, str) and neighbors == ALL:
         return ZoneMap.one_pool(zones)
     if isinstance(neighbors, str) and neighbors == NONE:
-        return ZoneMap(tuple(zones), np.arange(len(zones)))
+        return ZoneMap.each_alone(zones)
     if tuple(zones) == ("",):
         raise InputError("neighbors is a map of markets. Name their column in market (--market).")
     try:

@@ -49,6 +49,11 @@ class ZoneMap:
         return ZoneMap(tuple(zones), np.zeros(len(zones), np.int64))
 
     @staticmethod
+    def each_alone(zones: Sequence[str]) -> "ZoneMap":
+        """No zone reaches any other."""
+        return ZoneMap(tuple(zones), np.arange(len(zones)))
+
+    @staticmethod
     def linked(
         zones: Sequence[str], links: sparse.csr_array, places: Places | None = None
     ) -> "ZoneMap":

@@ -61,7 +61,7 @@ class Grid:
     def over(parts: Parts[Log], rows: int, coin: Ints) -> "Grid":
         """`coin` numbers the markets from 0, with one number for those that share their coins."""
         step = -(-rows // MOST_CELLS)  # rounded up
-        times = parts.collect(lambda log: _times(log)[log.rank % step == 0])
+        times = parts.collect(lambda log: log.stamp[log.rank % step == 0])
         return Grid(coin % MOST_GROUPS, np.sort(np.concatenate(times)), step)
 
     @property
@@ -70,15 +70,11 @@ class Grid:
 
     def cell_of(self, log: Log) -> Ints:
         """Each row's place in the flattened grid."""
-        along_time = np.searchsorted(self.edges, _times(log), "right") - 1
+        along_time = np.searchsorted(self.edges, log.stamp, "right") - 1
         return np.asarray(self.group[log.market].astype(np.int64) * len(self.edges) + along_time)
 
     def table(self, sums: Grouped) -> Floats:
         return sum_over_parts(sums, int(np.prod(self.shape))).reshape(self.shape)
-
-
-def _times(log: Log) -> Ints | Floats:
-    return log.rank if log.tied is None else log.tied
 
 
 @dataclass(frozen=True)

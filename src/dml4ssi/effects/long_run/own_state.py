@@ -44,7 +44,7 @@ def zones_own_columns(parts: Parts[Log], pool: Ints, names: tuple[str, ...]) -> 
 def _squared_steps(pool: Ints, names: tuple[str, ...], log: Log) -> dict[str, _SquaredSteps]:
     """Rows that share a time are not compared, since their order may be by zone."""
     zone, market = log.market, pool[log.market]
-    stamp = log.rank if log.tied is None else log.tied
+    stamp = log.stamp
 
     def successive(group: Ints) -> Ints:
         """Shape (2, pairs): each row of a group and the next, if that comes later."""

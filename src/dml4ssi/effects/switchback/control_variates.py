@@ -32,7 +32,7 @@ from dml4ssi.effects.switchback.residuals import (
 from dml4ssi.learn.kalman import Shock
 from dml4ssi.learn.linear import james_stein_slopes
 from dml4ssi.learn.sample import Predictions
-from dml4ssi.log import CONTROL, TREATED, UNKNOWN
+from dml4ssi.log import CONTROL, TREATED
 from dml4ssi.log.order import place_in_run
 
 MOST_LAGS = 4  # at which the arm explains the residuals, beside the present one
@@ -79,7 +79,7 @@ class Adjustment:
         if self.forecasts is None:
             return self.levels
         slot, block, shock = self.forecasts
-        coin_weights = _centred_coin_weights(self.experiment)
+        coin_weights = self.experiment.mechanism.centred_weights(self.experiment.blocks.arm)
         treated, control = (
             level - np.bincount(slot, coin_weight[block] * shock)
             for level, coin_weight in zip(self.levels, coin_weights, strict=True)
@@ -154,7 +154,7 @@ class _Reach:
         experiment = series.experiment
         cluster = experiment.draw if experiment.independent else experiment.randomization_cluster
         clusters = cluster.max() + 1
-        treated, control = _centred_coin_weights(experiment)
+        treated, control = experiment.mechanism.centred_weights(experiment.blocks.arm)
         weight = (treated - control)[self.block]
         weight *= (series.rows * self.usable)[self.slot]
         pair_cluster = cluster[self.block]
@@ -165,15 +165,6 @@ class _Reach:
         fold = np.zeros(clusters, np.int64)
         fold[cluster] = series.block_fold
         return james_stein_slopes(sums[:, :-1], sums[:, -1], fold, FOLDS)[series.block_fold]
-
-
-def _centred_coin_weights(experiment: Experiment) -> Pair:
-    """1{D_b = arm}/p − 1 for each block, which has mean zero. It is 0 where D_b is unknown."""
-    arm, mechanism = experiment.blocks.arm, experiment.mechanism
-    known = arm != UNKNOWN
-    treated = ((arm == TREATED) / mechanism.treated - 1) * known
-    control = ((arm == CONTROL) / mechanism.control - 1) * known
-    return treated, control
 
 
 def lags_within(carryover: int, experiment: Experiment) -> list[int]:

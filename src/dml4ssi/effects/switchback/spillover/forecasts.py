@@ -46,15 +46,15 @@ class Forecaster:
         return running_sum(series.rows * (series.mean - self.fitted))
 
     @cached_property
-    def running_earlier(self) -> tuple[Floats, Floats]:
-        """Rows and residuals, without the rows that lasted into a later block and felt its coin."""
+    def running_earlier(self) -> Floats:
+        """The same with a usual residual for the rows that lasted, and felt a later coin."""
         series = self.panel.series
         if series.lasting is None:
-            return self.panel.running_rows, self.running
+            return self.running
         rows, mean = series.lasting.every
         residual = mean - self.fitted
         beyond_usual = rows * (residual - series.out_of_fold_mean(rows, residual))
-        return self.panel.running_rows, self.running - running_sum(beyond_usual)
+        return self.running - running_sum(beyond_usual)
 
     @cached_property
     def touched(self) -> tuple[Ints, Ints]:
@@ -99,11 +99,11 @@ class Forecaster:
         """Mean residuals just before a flip and just after its reach: in reach, and in the city."""
         panel = self.panel
         start, end = self.touched
-        earlier_rows, earlier = self.running_earlier
+        running_rows, earlier = panel.running_rows, self.running_earlier
         for span in SPANS:
             length = int(np.ceil(span * panel.series.experiment.block_length))
             before, after = (start - length, start), (end, end + length)
-            rows = panel.between(earlier_rows, *before) + panel.between(panel.running_rows, *after)
+            rows = panel.between(running_rows, *before) + panel.between(running_rows, *after)
             total = panel.between(earlier, *before) + panel.between(self.running, *after)
             yield _shrunk_mean(
                 self.neighborhood.over_zones(total), self.neighborhood.over_zones(rows)

@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from dml4ssi.checks.spillover import untested_apart
 from dml4ssi.design.experiment import Experiment
 from dml4ssi.design.zones.coins import Coins, Unfit, find_coins
@@ -96,8 +94,7 @@ def _separate(
     coins = find_coins(experiment, len(markets))
     if isinstance(coins, Unfit):
         return Layout([] if stated else [untested_apart(coins.cause)])
-    each_alone = ZoneMap(tuple(markets), pool=np.arange(len(markets)))
-    apart = _apart(each_alone, coins, history=history, stated=stated)
+    apart = _apart(ZoneMap.each_alone(markets), coins, history=history, stated=stated)
     return Layout(_shared_coins_note(coins), apart=apart)
 
 

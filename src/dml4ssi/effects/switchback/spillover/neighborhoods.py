@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from dml4ssi.arrays import Floats, Ints
+from dml4ssi.design.zones.geometry import indicator
 from dml4ssi.design.zones.zone_map import OWN_ZONE, WHOLE_POOL, Reach, ZoneMap
 
 
@@ -51,17 +52,15 @@ def neighborhoods(
 
 
 def _neighborhood(zone_map: ZoneMap, coin: Ints, reach: Reach) -> Neighborhood:
-    coin_of_zone = _indicators(coin)
+    coin_of_zone = _membership(coin)
     if reach == WHOLE_POOL:
-        pool_of_zone = _indicators(zone_map.pool)
-        return Neighborhood(pool_of_zone, _any(pool_of_zone.T @ coin_of_zone))
-    reached = coin_of_zone if reach == OWN_ZONE else _any(zone_map.within(reach) @ coin_of_zone)
+        pool_of_zone = _membership(zone_map.pool)
+        return Neighborhood(pool_of_zone, indicator(pool_of_zone.T @ coin_of_zone))
+    reached = (
+        coin_of_zone if reach == OWN_ZONE else indicator(zone_map.within(reach) @ coin_of_zone)
+    )
     return Neighborhood(reached, sparse.eye_array(reached.shape[1], format="csr"))
 
 
-def _indicators(group: Ints) -> sparse.csr_array:
+def _membership(group: Ints) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(group)), (np.arange(len(group)), group)))
-
-
-def _any(counts: sparse.csr_array) -> sparse.csr_array:
-    return sparse.csr_array(counts > 0, dtype=np.float64)

@@ -131,23 +131,25 @@ class Credit:
 
     def own_scores(self) -> ZonalScores:
         """For the effect of a zone's own coin, while the others fall as they do in the design."""
+        return self._scores(self._terms(self.fit.own, ring=0), others=None)
+
+    def _scores(self, terms: Pair, others: Pair | None) -> ZonalScores:
         panel = self.model.panel
         return ZonalScores(
             experiment=replace(panel.series.experiment, carryover=self.carryover),
             coins=panel.coins,
             windows=self.model.windows,
             offset=self.fit.fitted,
-            terms=self._terms(self.fit.own, ring=0),
-            others=None,
+            terms=terms,
+            others=others,
             lasting=self._lasting_residual(),
         )
 
     def scores(self) -> ZonalScores:
         """For the effect of all the coins in reach."""
-        own = self.own_scores()
         if not self.ring:
-            return own
-        ends = own.experiment.ends
+            return self.own_scores()
+        ends = self.model.panel.series.experiment.ends
         periods_ahead = range(1 if ends is None else math.ceil(ends.blocks) + 2)
         treated, control = (
             np.array(
@@ -156,7 +158,7 @@ class Credit:
             for side in (0, 1)
         )
         terms = self._terms(self.fit.own + self.fit.others, self.ring)
-        return replace(own, terms=terms, others=(treated, control))
+        return self._scores(terms, others=(treated, control))
 
     def _lasting_residual(self) -> Floats | None:
         """The out-of-fold mean residual of the rows that last into a later block, in each arm."""
