@@ -21,6 +21,7 @@ from dml4ssi.log.period import Period
 from dml4ssi.log.roles import moment, names
 from dml4ssi.read.table import Reading
 
+USUAL_LOOKBACK = "28d"  # whole weeks, and recent enough to say what a unit does now
 _SHARED = Interface(SharedOptions)
 
 
@@ -135,10 +136,20 @@ def window_of(options: SharedOptions) -> Span | None:
     return window if window.size else None
 
 
+def lookback_of(options: SharedOptions) -> Span:
+    """The longest pre-period. Its size is zero if there is to be none."""
+    given = options["lookback"]
+    lookback = parse_span("lookback", USUAL_LOOKBACK if given is None else given)
+    if lookback.size and not lookback.clock:
+        raise InputError(f'lookback must be a span of time such as "28d", not {given!r}.')
+    return lookback
+
+
 def metric_of(options: SharedOptions) -> Metric:
-    return choose_metric(
-        options["metric"], options["per"], options["denominator"], options["quantile"]
-    )
+    denominator = options["denominator"]
+    if isinstance(denominator, Mapping):
+        denominator = "denominator"
+    return choose_metric(options["metric"], options["per"], denominator, options["quantile"])
 
 
 def reading_of(options: Mapping[str, Any]) -> Reading:

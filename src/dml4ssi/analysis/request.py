@@ -35,6 +35,7 @@ class Request:
     chances: tuple[float | str, ...] = ()  # of the arms, as far as the caller stated them
     arm: int = 0  # which of several treated arms this is
     table: Table | None = None  # the log, if it has been read already
+    pre_period: tuple[str, ...] = ()  # the covariates that were made from before the experiment
     work: Work = field(default_factory=Work)  # the memory that the analysis takes
 
     @property

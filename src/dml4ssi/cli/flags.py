@@ -22,7 +22,7 @@ _TYPES: dict[Form, Any] = {
     **dict.fromkeys(
         (Form.COLUMNS, Form.TEXTS, Form.LABELS, Form.LENGTHS, Form.RESTRICTION), list[str]
     ),
-    **dict.fromkeys((Form.NUMBERS, Form.NUMBERS_OR_COLUMNS), list[str]),
+    **dict.fromkeys((Form.NUMBERS, Form.NUMBERS_OR_COLUMNS, Form.FILTER), list[str]),
 }
 _PLACEHOLDERS = {
     **dict.fromkeys((Form.COLUMN, Form.MOMENT), "COLUMN"),
@@ -36,6 +36,7 @@ _PLACEHOLDERS = {
     Form.INSTANT: "TIME",
     Form.WHOLE: "N",
     Form.PATH: "PATH",
+    Form.FILTER: "COLUMN=VALUE",
     Form.MAP: "MAP",
     Form.REACH: "REACH",
 }
@@ -112,6 +113,8 @@ def _flag(name: str, keyword: Keyword) -> inspect.Parameter:
 
 def _from_list(name: str, form: Form, texts: list[str]) -> Any:
     """The value of a flag that takes several. A single one is unwrapped, except for lengths."""
+    if form is Form.FILTER:
+        return _filter(name, texts)
     may_hold_commas = form in (Form.LABELS, Form.PATH)
     items: Any = texts if may_hold_commas else [item for text in texts for item in split(text)]
     if form in (Form.NUMBERS, Form.NUMBERS_OR_COLUMNS):
@@ -119,6 +122,17 @@ def _from_list(name: str, form: Form, texts: list[str]) -> Any:
     if form is Form.RESTRICTION and len(items) != 1:
         raise InputError(f"--{name} takes one value here. Only plan compares several.")
     return items[0] if len(items) == 1 and form is not Form.LENGTHS else items
+
+
+def _filter(name: str, texts: list[str]) -> dict[str, list[str]]:
+    """Each column's values. A column that is named again may hold either."""
+    values: dict[str, list[str]] = {}
+    for text in texts:
+        column, equals, value = text.partition("=")
+        if not equals:
+            raise InputError(f"--{name} takes column=value, as in status=paid, not {text!r}.")
+        values.setdefault(column.strip(), []).append(value.strip())
+    return values
 
 
 def number_or_text(text: str) -> Any:

@@ -1,7 +1,7 @@
 """Checks of one keyword's value, which its declaration names."""
 
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from datetime import date, timedelta
 from functools import partial
 
@@ -36,6 +36,25 @@ def instant(name: str, value: object) -> None:
     )
     if isinstance(value, bool) or not is_scalar:
         raise InputError(f'{name} must be one time, such as "2026-05-04", not {value!r:.60}.')
+
+
+def filter_of_rows(name: str, value: object) -> None:
+    """A mapping from columns to a value, or to a list of them."""
+
+    def is_value(item: object) -> bool:
+        return isinstance(item, str | int | float | date) or getattr(item, "ndim", None) == 0
+
+    def is_allowed(items: object) -> bool:
+        is_list = isinstance(items, list | tuple | set | frozenset)
+        return bool(items) and all(map(is_value, items)) if is_list else is_value(items)  # type: ignore[call-overload]
+
+    if not isinstance(value, Mapping) or not all(
+        isinstance(column, str) and is_allowed(items) for column, items in value.items()
+    ):
+        raise InputError(
+            f'{name} gives each column its value or a list of values, as in {{"status": "paid"}} '
+            f"(--{name} status=paid). It is not SQL, and cannot be {value!r:.60}."
+        )
 
 
 def not_a_column(name: str, value: object) -> None:

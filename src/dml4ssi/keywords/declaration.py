@@ -28,6 +28,7 @@ class Form(Enum):
     SWITCH = auto()  # off unless given
     ON_OFF = auto()  # its flag has an opposite, as in --no-history
     PATH = auto()
+    FILTER = auto()  # column=value, or in a file a table of those
     MAP = auto()  # a path, all or none; a file may also write the map out
     REACH = auto()  # a number, or text with a unit
     DESIGN = auto()  # its arguments are flags and keys of their own
@@ -44,6 +45,7 @@ class Topic(Enum):
     MAIN = "Most used"
     COLUMNS = "Further columns"
     METRIC = "Metric"
+    TABLES = "Further tables"
     DESIGN = "Design"
     METHOD = "Method"
     FILES = "Reading files"

@@ -9,7 +9,15 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Required, TypedDict, 
 from dml4ssi.keywords import checks
 from dml4ssi.keywords.declaration import Form, Interface, Keyword, Topic
 from dml4ssi.keywords.designs import DESIGN_FLAGS, design_flags_without
-from dml4ssi.keywords.shared import MetricOptions, Options, Outcomes, TreatedArms, Treatment
+from dml4ssi.keywords.shared import (
+    EventOptions,
+    JoinOptions,
+    MetricOptions,
+    Options,
+    Outcomes,
+    TreatedArms,
+    Treatment,
+)
 from dml4ssi.keywords.types import Known, Length, Names, Several
 
 if TYPE_CHECKING:
@@ -245,6 +253,10 @@ SCORE = Interface(
             (*MetricOptions.__annotations__, "covariates", "outcome_learner"),
             "the score is yours, with no outcome",
         ),
+        **dict.fromkeys(
+            (*EventOptions.__annotations__, *JoinOptions.__annotations__, "fill_missing"),
+            "your score is handed the table as it is, so prepare that first",
+        ),
         "cluster": "your functions are handed whole folds",
         "drop_units": "your score is handed every row, so filter the table first",
     },
@@ -298,7 +310,10 @@ RANDOMIZATION_TEST = Interface(
             ("metric", "per", "denominator", "quantile", "segment", "weights"),
             "it tests the mean of all rows",
         ),
-        **dict.fromkeys(("auxiliary", "cluster"), "it works on one log, in memory"),
+        **dict.fromkeys(
+            ("auxiliary", "cluster", *EventOptions.__annotations__, *JoinOptions.__annotations__),
+            "it works on one log, in memory",
+        ),
         **_NO_UNITS,
     },
     ignored=("level", "batch_exponent"),

@@ -1,11 +1,22 @@
 """The keywords that mean the same in every analysis of a log."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal, Required, TypedDict, get_args
 
 from dml4ssi.keywords import checks
 from dml4ssi.keywords.declaration import Form, Keyword, Topic
-from dml4ssi.keywords.types import Instant, Length, Method, MetricName, Names, Several, TimeUnit
+from dml4ssi.keywords.types import (
+    Aggregate,
+    Filter,
+    Instant,
+    Length,
+    Method,
+    MetricName,
+    Names,
+    Several,
+    TimeUnit,
+)
 
 TimeZone = Annotated[
     str | None,
@@ -59,12 +70,12 @@ class MetricOptions(TypedDict, total=False):
         Keyword(Form.LENGTH, Topic.METRIC, "The unit of time of a total or a count. Default: 1h."),
     ]
     denominator: Annotated[
-        str | None,
+        str | Mapping[str, Any] | None,
         Keyword(
             Form.COLUMN,
             Topic.METRIC,
-            "The column whose total divides the outcome's, in a ratio. Default: the number of "
-            "rows.",
+            "The column whose total divides the outcome's, in a ratio. With events, it may be a "
+            "mapping of the keywords in which it differs. Default: the number of rows or events.",
         ),
     ]
     quantile: Annotated[
@@ -90,7 +101,102 @@ class MetricOptions(TypedDict, total=False):
     ]
 
 
-class Options(MetricOptions, FileOptions, total=False):
+class EventOptions(TypedDict, total=False):
+    """An outcome that is summed from a table of events."""
+
+    events: Annotated[
+        Any,
+        Keyword(
+            Form.PATH,
+            Topic.TABLES,
+            "A table of orders or clicks that holds the outcome. It is joined on the unit, which "
+            "counts once, from its first exposure. A unit with no events has zero.",
+        ),
+    ]
+    event_time: Annotated[
+        Several | None,
+        Keyword(
+            Form.MOMENT,
+            Topic.TABLES,
+            "When each event happened, or none if all are to count. Default: the column that is "
+            "named like time.",
+        ),
+    ]
+    event_key: Annotated[
+        str | None,
+        Keyword(
+            Form.COLUMN, Topic.TABLES, "The events' name for the unit or key. Default: the log's."
+        ),
+    ]
+    aggregate: Annotated[
+        Aggregate | None,
+        Keyword(
+            Form.TEXT,
+            Topic.TABLES,
+            "How a unit's events become its outcome: sum, count, any, mean or max. Without events, "
+            "the log's own rows are those. Default: sum, or count if no outcome is named.",
+            check=checks.one_of(get_args(Aggregate)),
+        ),
+    ]
+    where: Annotated[
+        Filter | None,
+        Keyword(
+            Form.FILTER,
+            Topic.TABLES,
+            "Which events count: the value, or the values, of each column, as in status=paid.",
+            check=checks.filter_of_rows,
+        ),
+    ]
+
+
+class JoinOptions(TypedDict, total=False):
+    """How the log meets further tables, whatever the outcome."""
+
+    key: Annotated[
+        str | None,
+        Keyword(
+            Form.COLUMN,
+            Topic.TABLES,
+            "The column that names each row, such as a request's id. Events are then joined on it, "
+            "and every row of the log counts.",
+        ),
+    ]
+    exposure: Annotated[
+        Filter | None,
+        Keyword(
+            Form.FILTER,
+            Topic.TABLES,
+            "With events, which of the log's rows are exposures, as in action=view. Default: all.",
+            check=checks.filter_of_rows,
+        ),
+    ]
+    lookback: Annotated[
+        Length | None,
+        Keyword(
+            Form.LENGTH,
+            Topic.TABLES,
+            "How far back a unit's events before exposure, or its rows before since, are summed "
+            "into a covariate (CUPED). 0d turns that off. Default: 28d.",
+        ),
+    ]
+    attributes: Annotated[
+        Any,
+        Keyword(
+            Form.PATH,
+            Topic.TABLES,
+            "A table with a row for each unit, which supplies the covariates and the segment that "
+            "the log lacks.",
+        ),
+    ]
+    attribute_key: Annotated[
+        str | None,
+        Keyword(
+            Form.COLUMN, Topic.TABLES, "The attributes' name for the unit. Default: the log's."
+        ),
+    ]
+
+
+class Options(MetricOptions, EventOptions, JoinOptions, FileOptions, total=False):
     """The keywords of every effect, save those that decide whether it gives one Result or more."""
 
     time: Annotated[
@@ -175,6 +281,16 @@ class Options(MetricOptions, FileOptions, total=False):
             "Drop and count rows with no outcome, treatment or time, and stray times and total "
             "rows.",
             default=False,
+        ),
+    ]
+    fill_missing: Annotated[
+        float | None,
+        Keyword(
+            Form.NUMBER,
+            Topic.COLUMNS,
+            "What a blank outcome stands for: 0 where it means that nothing happened, as after a "
+            "left join.",
+            check=checks.between(-math.inf, math.inf),
         ),
     ]
     since: Annotated[
