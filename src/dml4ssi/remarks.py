@@ -83,6 +83,7 @@ NoteCode = Literal[
     "dropped_units",
     "encoding_guessed",
     "exogenous_conditions",
+    "filled_values",
     "fixed_arrivals",
     "further_arms",
     "horizon",

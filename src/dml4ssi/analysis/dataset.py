@@ -90,13 +90,14 @@ def changed(
 
 
 def all_roles(request: Request) -> Roles:
-    """With a ratio's denominator as a further outcome, and whether the times must be a clock."""
+    """With a ratio's denominator as a further outcome, and how outcomes and times are read."""
     outcomes = request.roles.outcomes + names("denominator", request.metric.denominator)
     plan = planned_looks(request.options)
     planned_in_time = plan is not None and plan.length.clock
     in_time = planned_in_time or window_of(request.options) is not None
     on_clock = request.needs_clock or isinstance(request.metric, Total) or in_time
-    return replace(request.roles, outcomes=outcomes, on_clock=on_clock)
+    fill = request.options["fill_missing"]
+    return replace(request.roles, outcomes=outcomes, fill=fill, on_clock=on_clock)
 
 
 @contextmanager

@@ -125,12 +125,13 @@ def partition(
     unplaced = total - sum(chunk.timed_rows for chunk in inventories) + extent.stray_rows
     fingerprints = [fingerprint for chunk in inventories for fingerprint in chunk.fingerprints]
     others = _sum_counts(chunk.head.others for chunk in inventories)
-    notes = (*outline.notes, *extent.notes, *selection.notes)
+    missing = sum((chunk.head.missing for chunk in inventories), MissingValues())
+    notes = (*outline.notes, *extent.notes, *selection.notes, *missing.fill_notes(roles.fill))
     if consecutive_markets:
         notes += (SIDE_BY_SIDE,)
     head = replace(
         heads[0],
-        missing=sum((chunk.head.missing for chunk in inventories), MissingValues()),
+        missing=missing,
         others=dict(sorted(others.items())),
         unplaced=unplaced,
         selection=selection,

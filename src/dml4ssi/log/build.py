@@ -12,7 +12,7 @@ from dml4ssi.log.extent import Extent, count_hours, find_extent
 from dml4ssi.log.footers import totals_note, without_totals
 from dml4ssi.log.hashing import hash_labels
 from dml4ssi.log.labels import Vocabulary, other_arms, read_features, read_groups, with_segments
-from dml4ssi.log.missing import count_missing, refuse_missing
+from dml4ssi.log.missing import count_missing, counting_weight, fill_blanks, refuse_missing
 from dml4ssi.log.observations import OTHER, TREATED, UNKNOWN, Log
 from dml4ssi.log.order import compact
 from dml4ssi.log.period import WHOLE_LOG, Period, within_period
@@ -61,7 +61,7 @@ def build_log(
         notes += (UNORDERED,)
     log = replace(
         log,
-        notes=(*notes, *selection.notes),
+        notes=(*notes, *selection.notes, *log.missing.fill_notes(roles.fill)),
         warnings=(*extent.warnings, *duplicates),
         selection=selection,
     )
@@ -100,7 +100,7 @@ def read_rows(
     size = table.frame.height
     if not size:
         raise InputError("The log has no rows. Check the file, or the filter that made it.")
-    outcomes = {name: columns.numbers(table, name) for name in roles.outcomes}
+    as_read = {name: columns.numbers(table, name) for name in roles.outcomes}
     unusable: dict[str, Mask] = {}  # by column: the rows that no outcome can be used from
     arm: Ints = np.full(size, TREATED, np.int8)
     if roles.treatment is not None:
@@ -120,16 +120,18 @@ def read_rows(
     if roles.weights is not None:
         weight, unusable[roles.weights] = _weights(table, roles.weights)
 
-    no_outcome = {name: ~np.isfinite(values) for name, values in outcomes.items()}
+    outcomes = {name: fill_blanks(values, roles.fill) for name, values in as_read.items()}
     if not drop_missing:
         zoned = times is not None and times.offset is not None
-        refuse_missing(table, no_outcome | unusable, zoned)
+        refuse_missing(table, outcomes, unusable, zoned)
     unweighted = None if roles.weights is None else unusable[roles.weights]
-    missing = count_missing(no_outcome | unusable, size, weight, unweighted)
+    missing = count_missing(
+        as_read, roles.fill, unusable, counting_weight(size, weight, unweighted)
+    )
     if missing.rows:
         dropped = np.any([np.zeros(size, bool), *unusable.values()], axis=0)
         outcomes = {
-            name: np.where(no_outcome[name] | dropped, np.nan, values)
+            name: np.where(~np.isfinite(values) | dropped, np.nan, values)
             for name, values in outcomes.items()
         }
 

@@ -49,6 +49,7 @@ class Roles:
     weights: str | None = None
     treated: object = None
     control: object = None
+    fill: float | None = None  # what a blank outcome stands for
     on_clock: bool = False  # the analysis cannot do with times that only give an order
 
     def __post_init__(self) -> None:
