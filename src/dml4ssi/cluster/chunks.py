@@ -23,6 +23,7 @@ from dml4ssi.log.features import encode
 from dml4ssi.log.footers import totals_note, without_totals
 from dml4ssi.log.order import rank_in_market
 from dml4ssi.log.period import WHOLE_LOG, Period, Selection, within_period
+from dml4ssi.read.database import database_table
 from dml4ssi.read.files import File, find_files, is_path
 from dml4ssi.read.formats.columnar import count_rows, is_parquet
 from dml4ssi.read.formats.detect import blaming, read_file
@@ -179,7 +180,7 @@ def _list_chunks(source: Source, columns: int) -> tuple[list[Chunk], list[Path]]
     """The chunks, and the files passed over. Only a long Parquet file makes more than one chunk."""
     require_columns(columns)
     paths, skipped = find_files(source) if is_path(source) else ([], [])
-    if not paths or not all(path.is_file() for path in paths):
+    if not paths or not all(path.is_file() for path in paths) or database_table(source):
         raise InputError(
             "On a cluster, the log must be files that every worker can read. Write it to Parquet, "
             "or leave cluster out."

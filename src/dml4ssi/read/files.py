@@ -25,6 +25,7 @@ TABLE_SUFFIXES = frozenset(
 )
 # Beside other tables these are likelier to be a backup, so a folder yields them only when alone.
 LONE_SUFFIXES = frozenset({".zip", ".dta", ".arrows", ".ipc"})
+TABLE_MARK = "::"  # between a DuckDB file and the name of one of its tables
 _WORKBOOK_PARTS = frozenset({"[content_types].xml", "xl/workbook.xml", "mimetype"})
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
 _HIDDEN = re.compile(r"\.|~\$|__MACOSX$|_(SUCCESS|metadata|common_metadata)$|_(committed|started)_")
@@ -110,14 +111,17 @@ def is_path(source: Any) -> bool:
 
 
 def find_files(source: Any) -> tuple[list[Path], list[Path]]:
-    """The files to read, in natural name order or a list's own; and those passed over."""
+    """The files to read, in natural name order or a list's own; and those passed over.
+
+    A table in a database stands for the database's file.
+    """
     if not is_path(source):
         raise InputError(f"Expected a path, folder or pattern, not {type(source).__name__}.")
     paths: list[Path] = []
     skipped: list[Path] = []
     for item in source if isinstance(source, list | tuple) else [source]:
         try:
-            for path in _expand(os.fsdecode(item)):
+            for path in expand(split_table_name(os.fsdecode(item))[0]):
                 tables, others = _walk(path) if path.is_dir() else ([path], [])
                 paths += tables
                 skipped += others
@@ -169,7 +173,23 @@ def partition_values(path: Path) -> dict[str, str | None]:
     }
 
 
-def _expand(text: str) -> list[Path]:
+def split_table_name(text: str) -> tuple[str, str | None]:
+    """A database's path, and the table's name that follows it. Any other path has none."""
+    if TABLE_MARK not in text or _finds(text):
+        return text, None
+    pieces = text.split(TABLE_MARK)
+    paths = [TABLE_MARK.join(pieces[:count]) for count in range(1, len(pieces))]
+    path = next((path for path in reversed(paths) if _finds(path)), paths[0])
+    return path, text.removeprefix(path + TABLE_MARK)
+
+
+def _finds(text: str) -> bool:
+    with suppress(InputError, OSError):
+        return bool(expand(text))
+    return False
+
+
+def expand(text: str) -> list[Path]:
     """The files and folders that a path or a glob pattern names."""
     if _URL.match(text):
         raise InputError(

@@ -13,6 +13,7 @@ import polars as pl
 from dml4ssi.arrays import Ints, Mask
 from dml4ssi.errors import InputError, counted
 from dml4ssi.read import limits
+from dml4ssi.read.database import opened
 from dml4ssi.read.files import File, find_files, is_path, open_file, partition_values
 from dml4ssi.read.formats.detect import blaming, read_file, size_of
 from dml4ssi.read.frames import select_columns
@@ -26,7 +27,7 @@ from dml4ssi.remarks import Remark
 __all__ = ["Reading", "Source", "Table", "load_table"]
 
 # A pandas, Polars, Arrow or lazy table, a mapping of arrays, a path, folder, pattern or list of
-# them, or "-" for standard input.
+# them, a table in a DuckDB file, or "-" for standard input.
 Source: TypeAlias = Any
 
 MAX_NOTES = 10
@@ -123,20 +124,22 @@ def load_table(
         return replace(
             source, frame=frame, reading=source.reading if reading == DETECT else reading
         )
-    if is_path(source):
-        return _load_files(source, wanted, reading, work)
-    frame = select_columns(source, wanted)
-    work.require(frame.height, frame.height * frame.width * limits.BYTES_PER_FRAME_VALUE)
-    return Table(frame, reading, ordered=not is_query(source))
+    with opened(source) as (source,):
+        if is_path(source):
+            return _load_files(source, wanted, reading, work)
+        frame = select_columns(source, wanted)
+        work.require(frame.height, frame.height * frame.width * limits.BYTES_PER_FRAME_VALUE)
+        return Table(frame, reading, ordered=not is_query(source))
 
 
 def column_names(source: Source, reading: Reading = DETECT) -> list[str]:
     """The names in a table, or in the first of the files and in its `key=value` folders."""
-    if not is_path(source):
-        try:
-            select_columns(source, ListColumns(()))
-        except ColumnsListed as listed:
-            return [*dict.fromkeys(listed.args)]
+    with opened(source) as (source,):
+        if not is_path(source):
+            try:
+                select_columns(source, ListColumns(()))
+            except ColumnsListed as listed:
+                return [*dict.fromkeys(listed.args)]
     paths, _ = find_files(source)
     path = paths[0]
     names = []
