@@ -1,14 +1,15 @@
 """CSV and its relatives. Values stay text, so that each column is parsed for its own role.
 
-Arrow reads files that have one full row on each line. Any other file goes through the standard
+Arrow reads as long as there is one full row on each line. The rest goes through the standard
 library's reader, which is slower but can say on which line a row starts and what is wrong with it.
 """
 
 import csv
+import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from itertools import islice
+from itertools import chain, islice
 from typing import TextIO
 
 import numpy as np
@@ -32,7 +33,7 @@ from dml4ssi.read.parse.numerals import evident_mark
 from dml4ssi.remarks import Remark
 
 BLOCK_CHARACTERS = 1 << 23
-BATCH_ROWS = 100_000
+BATCH_ROWS = 20_000
 ROW_NAMES = Remark(
     "row_names",
     "The rows have one more cell than the header, so their first is taken for R's row name.",
@@ -41,25 +42,43 @@ ROW_NAMES = Remark(
 Body = tuple[pl.DataFrame, Ints, int]  # the rows, the line of each, and the count of empty rows
 
 
-@long_cells()
 def read_delimited(file: File, wanted: Wanted, encoding: str, separator: str | None) -> Part:
     """The wanted columns as text."""
+    header, positions = _header(file, wanted, encoding, separator)
+    with _open_below_header(file, encoding, header) as text:
+        frames, lines, empty = zip(*_bodies(text, header, positions), strict=True)
+    notes = _notes(header, sum(empty))
+    return Part(pl.concat(frames), notes, np.concatenate(lines), _decimal_hint(header))
+
+
+def delimited_parts(
+    file: File, wanted: Wanted, encoding: str, separator: str | None
+) -> Iterator[Part]:
+    """The same, a few megabytes at a time. The first part has the notes."""
+    header, positions = _header(file, wanted, encoding, separator)
+    hint = _decimal_hint(header)
+    with _open_below_header(file, encoding, header) as text:
+        for index, (frame, lines, empty) in enumerate(_bodies(text, header, positions)):
+            yield Part(frame, () if index else _notes(header, empty), lines, hint)
+
+
+@long_cells()
+def _header(
+    file: File, wanted: Wanted, encoding: str, separator: str | None
+) -> tuple[Header, dict[str, int]]:
     with open_text(file, encoding) as text:
         header = find_header(list(islice(text, SEARCHED_ROWS)), wanted, separator)
-    positions = _positions(header, wanted)
-    with _open_below_header(file, encoding, header) as text:
-        body = _read_regular(text, header, positions)
-    if body is None:
-        with _open_below_header(file, encoding, header) as text:
-            body = _read_any(text, header, positions)
-    frame, lines, empty = body
+    return header, _positions(header, wanted)
+
+
+def _notes(header: Header, empty: int) -> tuple[Remark, ...]:
+    return (*skip_notes(header.above, empty), *([ROW_NAMES] if header.row_names else []))
+
+
+def _decimal_hint(header: Header) -> str | None:
     mark = evident_mark(pl.Series([cell for row in header.below for cell in row], dtype=pl.String))
     # In a comma-separated file, "1,2" is as likely to be a list as a number.
-    hint = None if mark == header.separator else mark
-    notes = skip_notes(header.above, empty)
-    if header.row_names:
-        notes.append(ROW_NAMES)
-    return Part(frame, tuple(notes), lines, hint)
+    return None if mark == header.separator else mark
 
 
 @contextmanager
@@ -80,26 +99,22 @@ def _positions(header: Header, wanted: Wanted) -> dict[str, int]:
         raise type(error)(f"{error} {hint}") from None
 
 
-def _read_regular(text: TextIO, header: Header, positions: dict[str, int]) -> Body | None:
-    """Read block by block, or give up at the first sign of an irregular row."""
-    frames = [pl.DataFrame(schema=dict.fromkeys(positions, pl.String))]
-    lines = [np.empty(0, np.int64)]
-    lines_read = 0
+def _bodies(text: TextIO, header: Header, positions: dict[str, int]) -> Iterator[Body]:
+    """At least one. Arrow reads block by block, up to the first that has an irregular row."""
+    lines_read = header.line
     while block := text.read(BLOCK_CHARACTERS) + text.readline():
         block = block if block.endswith("\n") else block + "\n"
         frame = _parse_block(block, header, positions)
         if frame is None:
-            return None
-        numbers = np.arange(frame.height) + header.line + lines_read + 1
+            break
+        numbers = np.arange(frame.height) + lines_read + 1
         lines_read += frame.height
         if empty := _empty_rows(frame, block, header.separator):
             keep = np.ones(frame.height, bool)
             keep[empty] = False
             frame, numbers = frame.filter(keep), numbers[keep]
-        frames.append(frame)
-        lines.append(numbers)
-    whole = pl.concat(frames)
-    return whole, np.concatenate(lines), lines_read - whole.height
+        yield frame, numbers, len(empty)
+    yield from _any_bodies(chain(io.StringIO(block), text), header, positions, lines_read)
 
 
 def _parse_block(block: str, header: Header, positions: dict[str, int]) -> pl.DataFrame | None:
@@ -139,35 +154,37 @@ def _empty_rows(frame: pl.DataFrame, block: str, separator: str) -> list[int]:
     return [row for row in suspects if is_blank(lines[row].replace('""', "").split(separator))]
 
 
-def _read_any(text: TextIO, header: Header, positions: dict[str, int]) -> Body:
+def _any_bodies(
+    text: Iterable[str], header: Header, positions: dict[str, int], lines_read: int
+) -> Iterator[Body]:
     """Read row by row with the standard library, and refuse a row of the wrong width."""
     schema = dict.fromkeys(positions, pl.String)
-    frames, lines, batch = [], [], []
-    empty = 0
-    width = None
-    for line, row in _records(text, header):
-        if is_blank(row):
-            empty += 1
-            continue
-        width = width or _body_width(header.names, row)
-        if len(row) != width or not is_blank(row[len(header.names) :]):
-            raise _ragged_row_error(line, row, header, width)
-        lines.append(line)
-        batch.append([row[index] for index in positions.values()])
-        if len(batch) == BATCH_ROWS:
-            frames.append(pl.DataFrame(batch, schema=schema, orient="row"))
-            batch = []
-    frames.append(pl.DataFrame(batch, schema=schema, orient="row"))
-    return pl.concat(frames), np.array(lines, np.int64), empty
+    records = _records(text, header, lines_read)
+    width = len(header.names) if lines_read > header.line else None
+    while True:
+        with long_cells():
+            batch = list(islice(records, BATCH_ROWS))
+        filled = [(line, row) for line, row in batch if not is_blank(row)]
+        for line, row in filled:
+            width = width or _body_width(header.names, row)
+            if len(row) != width or not is_blank(row[len(header.names) :]):
+                raise _ragged_row_error(line, row, header, width)
+        cells = [[row[index] for index in positions.values()] for _, row in filled]
+        lines = np.array([line for line, _ in filled], np.int64)
+        yield pl.DataFrame(cells, schema=schema, orient="row"), lines, len(batch) - len(filled)
+        if len(batch) < BATCH_ROWS:
+            return
 
 
-def _records(text: TextIO, header: Header) -> Iterator[tuple[int, list[str]]]:
+def _records(
+    text: Iterable[str], header: Header, lines_read: int
+) -> Iterator[tuple[int, list[str]]]:
     reader = header.dialect.rows(text, strict=True)
-    line = header.line + 1
+    line = lines_read + 1
     try:
         for row in reader:
             yield line, row
-            line = header.line + reader.line_num + 1
+            line = lines_read + reader.line_num + 1
     except csv.Error as error:
         raise InputError(
             f"The row that starts on line {line:,} has a quote that is not closed properly "

@@ -22,7 +22,7 @@ from dml4ssi.read.formats.columnar import (
     read_columnar,
 )
 from dml4ssi.read.formats.decode import find_encoding, open_text
-from dml4ssi.read.formats.delimited import read_delimited
+from dml4ssi.read.formats.delimited import delimited_parts, read_delimited
 from dml4ssi.read.formats.records import read_records
 from dml4ssi.read.formats.stata import STATA, read_stata, stata_rows
 from dml4ssi.read.formats.workbook import read_workbook
@@ -35,6 +35,7 @@ _WORKBOOK = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _JSON = re.compile(r'(?:(?:#|//|```).*\n)*[\s\ufeff\x1e]*(\[\s*)?\{\s*["}]')
 _DUCKDB = re.compile(rb".{8}DUCK.{2}\0\0", re.DOTALL)  # a checksum, the name, and a version
 _SAMPLE_BYTES = 1 << 22
+_WHOLE_FILE = replace(limits.READING, remedy="Save it as Parquet or CSV, which are read in pieces.")
 
 
 @contextmanager
@@ -65,14 +66,32 @@ def read_file(file: File, wanted: Wanted, reading: Reading, rows: range | None =
 
     Of a Parquet file, some `rows` can be asked for.
     """
+    in_file, supplied = _folder_columns(file, wanted)
+    return _with_constants(_read(file, in_file, reading, rows), supplied)
+
+
+def read_in_parts(file: File, wanted: Wanted, reading: Reading, rows: int) -> Iterator[Part]:
+    """The same in parts: of so many rows for Parquet, and of some megabytes for delimited text.
+
+    Any other file is one part.
+    """
+    in_file, supplied = _folder_columns(file, wanted)
+    for part in _parts(file, in_file, reading, rows):
+        yield _with_constants(part, supplied)
+
+
+def _folder_columns(file: File, wanted: Wanted) -> tuple[Wanted, dict[str, str | None]]:
+    """What is wanted of the file itself, and the values that its folders supply."""
     folders = partition_values(file.content) if isinstance(file.content, Path) else {}
     values = {normalised(key): value for key, value in folders.items()}
-    supplied = tuple(name for name in wanted.names if normalised(name) in values)
+    supplied = {n: values[normalised(n)] for n in wanted.names if normalised(n) in values}
     required = tuple(name for name in wanted.required if name not in supplied)
-    in_file = replace(wanted, required=required, optional=wanted.optional + supplied)
-    part = _read(file, in_file, reading, rows)
-    lacking = [name for name in supplied if name not in part.frame]
-    added = [pl.lit(values[normalised(name)], pl.String).alias(name) for name in lacking]
+    return replace(wanted, required=required, optional=(*wanted.optional, *supplied)), supplied
+
+
+def _with_constants(part: Part, constants: dict[str, str | None]) -> Part:
+    lacking = {name: value for name, value in constants.items() if name not in part.frame}
+    added = [pl.lit(value, pl.String).alias(name) for name, value in lacking.items()]
     return replace(part, frame=part.frame.with_columns(added)) if added else part
 
 
@@ -110,10 +129,31 @@ def _read(file: File, wanted: Wanted, reading: Reading, rows: range | None) -> P
     if head.startswith(_WORKBOOK):
         return read_workbook(file, wanted, reading.sheet)
     encoding, notes = find_encoding(file, reading.encoding, wanted.names)
-    with open_text(file, encoding) as text:
-        start = _JSON.match(text.read(4096))
-    if start:
+    if start := _json_start(file, encoding):
         part = read_records(file, wanted, encoding, array=bool(start[1]))
     else:
         part = read_delimited(file, wanted, encoding, reading.separator)
     return replace(part, notes=(*notes, *part.notes))
+
+
+def _parts(file: File, wanted: Wanted, reading: Reading, rows: int) -> Iterator[Part]:
+    head = file.head(16)
+    if head.startswith(PARQUET):
+        every_row = range(count_rows(file))
+        for start in every_row[::rows] or [0]:
+            yield Part(read_columnar(file, wanted, every_row[start : start + rows]))
+        return
+    if not (head.startswith(_COLUMNAR + _WORKBOOK) or STATA.match(head) or _DUCKDB.fullmatch(head)):
+        encoding, notes = find_encoding(file, reading.encoding, wanted.names)
+        if not _json_start(file, encoding):
+            for part in delimited_parts(file, wanted, encoding, reading.separator):
+                yield replace(part, notes=(*notes, *part.notes))
+            return
+    row_count, bytes_per_value = size_of(file)
+    _WHOLE_FILE.require(row_count, row_count * len(wanted.required) * bytes_per_value)
+    yield _read(file, wanted, reading, None)
+
+
+def _json_start(file: File, encoding: str) -> re.Match[str] | None:
+    with open_text(file, encoding) as text:
+        return _JSON.match(text.read(4096))

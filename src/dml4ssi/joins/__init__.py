@@ -1,0 +1,1 @@
+"""From a log and further tables, of events or of attributes, to one table."""
