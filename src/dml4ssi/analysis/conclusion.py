@@ -72,7 +72,8 @@ def conclude(
         state_cosines = spec.auto.state_cosines or spec.timeline.state_cosines
         checks += dependence.drift(state_cosines, spec.timeline.rows)
     warnings = failures(checks)
-    if roles.time is not None or roles.weights is None:  # else the order is only that of the copies
+    has_order = roles.time is not None or roles.weights is None  # beyond that of the copies
+    if has_order and spec.request.options["variance"] is not None:
         warnings += dependence.variance_warnings(result, binned, spec.auto)
     series = plot_series(result, spec, sums, spec.auto.along_time(binned), observed)
     return replace(result, checks=(*checks,), warnings=(*warnings, *result.warnings), series=series)

@@ -10,6 +10,7 @@ import numpy as np
 
 from dml4ssi.analysis import dropped_units, stray_labels, winsorize
 from dml4ssi.analysis.options import period_of, planned_looks, window_of
+from dml4ssi.analysis.pre_period import earlier_rows_note, pre_period_of
 from dml4ssi.analysis.request import Request
 from dml4ssi.analysis.sequential import (
     InterimAnalysis,
@@ -29,6 +30,7 @@ from dml4ssi.log import InMemory, Log, Observations, Parts, Roles, only
 from dml4ssi.log.build import build_log
 from dml4ssi.log.cluster_index import ClusterIndex, index_clusters
 from dml4ssi.log.distribution import distribution
+from dml4ssi.log.earlier import UnitHistories, unit_histories
 from dml4ssi.log.elapsed import with_elapsed
 from dml4ssi.log.jobs import with_jobs
 from dml4ssi.log.labels import Vocabulary
@@ -106,7 +108,10 @@ def open_log(request: Request) -> Iterator[Dataset[Log]]:
     options, roles = request.options, all_roles(request)
     with ExitStack() as stack:
         if options["cluster"] is None:
-            head = read_log(request.table or request.log, roles, request, period_of(options))
+            source = _loaded(request.table or request.log, roles, request)
+            head = read_log(source, roles, request, period_of(options))
+            stored: Parts[Table] | None = InMemory(source) if isinstance(source, Table) else None
+            del source
             parts: Parts[Log] = InMemory(head)
             rows = len(head)
         else:
@@ -114,7 +119,7 @@ def open_log(request: Request) -> Iterator[Dataset[Log]]:
             from dml4ssi.cluster.partition import partition
 
             client = stack.enter_context(connect(options["cluster"]))
-            parts, head, rows = partition(
+            parts, head, rows, stored = partition(
                 client,
                 request.log,
                 roles,
@@ -134,6 +139,9 @@ def open_log(request: Request) -> Iterator[Dataset[Log]]:
             left_out_by_time={OUTSIDE: head.selection.outside, MISTIMED: head.mistimed},
         )
         data = stack.enter_context(_rows_due(data, request))
+        if stored is not None and (pre_period := pre_period_of(request, head)):
+            data = _with_histories(data, request, unit_histories(stored, pre_period))
+        del stored  # a table takes as much memory as its log
         if data.head.others:
             data = _with_other_labels(data, request)
         if roles.weights:
@@ -186,6 +194,19 @@ def _first_rows(data: Dataset[Log], rows: int) -> Dataset[Log]:
     parts, others = first_rows(data.parts, data.head, rows)
     data = changed(data, parts)
     return replace(data, rows=rows, head=replace(data.head, others=others))
+
+
+def _with_histories(
+    data: Dataset[Log], request: Request, histories: UnitHistories | None
+) -> Dataset[Log]:
+    """With each unit's rows from before `since` as covariates, unless every unit is new."""
+    if histories is None:
+        return data
+    known = sum(data.parts.collect(lambda log: int(histories.find(log)[1].sum())))
+    if not known:
+        return data
+    note = earlier_rows_note(request, data.head, histories, known / data.rows)
+    return changed(data, data.parts.derive(histories.added_to), [note])
 
 
 def _with_other_labels(data: Dataset[Log], request: Request) -> Dataset[Log]:
@@ -304,8 +325,11 @@ def read_log(
     """The source as a Log in memory. `like` holds another log's labels, to be coded alike."""
     if isinstance(source, Log):  # a planner's replay, which is read once for all its trials
         return replace(source, roles=roles)
-    if not isinstance(source, Table):
-        source = load_table(source, roles.columns, request.reading, work=request.work)
-    return build_log(
-        source, roles, request.options["drop_missing"], request.tie_order, like, period
-    )
+    table = _loaded(source, roles, request)
+    return build_log(table, roles, request.options["drop_missing"], request.tie_order, like, period)
+
+
+def _loaded(source: Source, roles: Roles, request: Request) -> Source:
+    if isinstance(source, Table | Log):
+        return source
+    return load_table(source, roles.columns, request.reading, work=request.work)

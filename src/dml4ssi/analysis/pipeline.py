@@ -10,6 +10,7 @@ from typing import Any, Generic
 from dml4ssi.analysis.conclusion import ByArm, conclude
 from dml4ssi.analysis.confounding import sensitivity
 from dml4ssi.analysis.dataset import Dataset, all_roles, open_log
+from dml4ssi.analysis.narrowing import interval_width, with_narrowing, without_pre_period
 from dml4ssi.analysis.options import (
     folds_of,
     has_several_arms,
@@ -23,10 +24,11 @@ from dml4ssi.analysis.sums import S, Score, Sums, sum_scores
 from dml4ssi.analysis.timeline import Timeline, describe
 from dml4ssi.arrays import Pair
 from dml4ssi.checks.cap import cap_check
-from dml4ssi.checks.dependence import require_periods
+from dml4ssi.checks.dependence import depends_along_time, require_periods
 from dml4ssi.checks.dominant_unit import dominant_unit
 from dml4ssi.checks.maturity import maturity_checks
 from dml4ssi.checks.units import require_units
+from dml4ssi.errors import InputError
 from dml4ssi.inference.metrics import Total
 from dml4ssi.inference.outcome import Outcome, Scored
 from dml4ssi.inference.quantiles import widened
@@ -235,25 +237,11 @@ def _dml_result(
 
     A ratio or a quantile has several outcomes scored. The checks use the one that it ends with.
     """
-    scored: dict[Outcome, tuple[Score[S], Sums[S], list[Remark]]] = {}
-
-    def fit_score_sum(outcome: Outcome) -> Scored:
-        spec = specification_of(outcome)
-        predictions, notes = estimand.fit(spec)
-        score = estimand.score(spec)
-        sums = sum_scores(predictions, score, by_row=spec.variance.by_row)
-        scored[outcome] = score, sums, [*notes, *score.notes]
-        return Scored(
-            outcome=outcome,
-            contrasts=sums.contrasts,
-            auto=spec.auto,
-            observed=spec.timeline.means(spec.timeline.outcome, spec.timeline.size),
-            collect=partial(_collect_with_weights, predictions, score.weights),
-        )
-
-    effect = estimand.request.metric.effect(name, estimand.data.parts, fit_score_sum)
+    effect, score, sums, notes = _fit_score_sum(estimand, name, specification_of)
     spec = specification_of(effect.outcome)
-    score, sums, notes = scored[effect.outcome]
+    if _is_wrongly_independent(spec, effect):
+        with_hac = cache(lambda outcome: _with_hac(specification_of(outcome)))
+        return _dml_result(estimand, name, with_hac)
     sums = replace(sums, contrasts=effect.contrasts)
     checks = [*score.checks, *estimand.checks(spec, sums), *effect.checks]
     if clusters := estimand.data.clusters:
@@ -269,7 +257,77 @@ def _dml_result(
         interval=(result.ci_lower, result.ci_upper),
     )
     result = estimand.conclude(spec, sums, replace(result, sensitivity=to_confounding))
-    return widened(result, effect.step) if effect.step else result
+    if effect.step:
+        result = widened(result, effect.step)
+    if estimand.data.head.roles.pre_period_of(name):
+        width = _width_without_pre_period(estimand, name, specification_of)
+        if width:
+            result = with_narrowing(result, 1 - interval_width(spec, effect) / width)
+    return result
+
+
+def _fit_score_sum(
+    estimand: Estimand[S],
+    name: str,
+    specification_of: Callable[[Outcome], Specification],
+    *,
+    checked: bool = True,
+) -> tuple[Scored, Score[S], Sums[S], list[Remark]]:
+    """The metric's effect; and the score, sums and notes of the outcome that it ends with."""
+    scored: dict[Outcome, tuple[Score[S], Sums[S], list[Remark]]] = {}
+
+    def fit_score_sum(outcome: Outcome) -> Scored:
+        spec = specification_of(outcome)
+        predictions, notes = estimand.fit(spec)
+        score = estimand.score(spec)
+        if not checked:
+            score = replace(score, check_sums=_no_sums)
+        sums = sum_scores(predictions, score, by_row=spec.variance.by_row)
+        scored[outcome] = score, sums, [*notes, *score.notes]
+        return Scored(
+            outcome=outcome,
+            contrasts=sums.contrasts,
+            auto=spec.auto,
+            observed=spec.timeline.means(spec.timeline.outcome, spec.timeline.size),
+            collect=partial(_collect_with_weights, predictions, score.weights),
+        )
+
+    effect = estimand.request.metric.effect(name, estimand.data.parts, fit_score_sum)
+    return effect, *scored[effect.outcome]
+
+
+def _no_sums(_: Predictions) -> Any:
+    return 0
+
+
+def _is_wrongly_independent(spec: Specification, effect: Scored) -> bool:
+    """Whether the estimand took its rows as independent, and their scores show otherwise."""
+    if spec.request.options["variance"] is not None or spec.variance.method != "iid":
+        return False
+    scores = effect.contrasts.whole.effect(spec.variance.counts)
+    cosines = spec.auto.cosines(effect.contrasts.binned.effect(spec.auto.counts))
+    return depends_along_time(cosines, float(scores.var()))
+
+
+def _with_hac(spec: Specification) -> Specification:
+    return replace(spec, variance=spec.auto)
+
+
+def _width_without_pre_period(
+    estimand: Estimand[S], name: str, specification_of: Callable[[Outcome], Specification]
+) -> float | None:
+    """The interval's width, from models that are fitted anew. None if there would be none."""
+
+    @cache
+    def plain(outcome: Outcome) -> Specification:
+        spec = specification_of(outcome)
+        return replace(estimand.specify(without_pre_period(spec)), variance=spec.variance)
+
+    try:
+        effect, *_ = _fit_score_sum(estimand, name, plain, checked=False)
+        return interval_width(plain(effect.outcome), effect)
+    except InputError:
+        return None
 
 
 def _collect_with_weights(

@@ -13,7 +13,13 @@ from scipy import special
 
 from dml4ssi.arrays import Floats, Mask, Pair, effective_size, positive
 from dml4ssi.checks import CHECK_ALPHA, srm_alpha
-from dml4ssi.checks.balance import BalanceSums, balance_sums, covariate_balance
+from dml4ssi.checks.balance import (
+    BalanceSums,
+    balance_sums,
+    covariate_balance,
+    pre_period_balance,
+    pre_period_sums,
+)
 from dml4ssi.checks.exogenous import MISSING_ARRIVALS
 from dml4ssi.checks.significance import difference_p
 from dml4ssi.checks.units import visits_by_arm
@@ -110,6 +116,7 @@ class AssignmentSums:
     count_variance: Floats  # and that count's variance, Σ π·(1 − π)
     lagged: Mapping[str, _LagSums]  # of the previous row's treatment and outcome
     balance: Mapping[str, BalanceSums]  # by covariate
+    pre_period: Mapping[str, BalanceSums]
 
     @property
     def noun(self) -> str:
@@ -145,6 +152,7 @@ class AssignmentSums:
             count_variance=np.array([np.sum(portion * pi * (1 - pi)) for pi in rows.chance]),
             lagged=lag_sums,
             balance={} if learned else balance_sums(rows),
+            pre_period=pre_period_sums(rows),
         )
 
 
@@ -156,6 +164,7 @@ def assignment_checks(
     if not sums.learned:
         checks.append(_once(_sample_ratio_mismatch, sums, auto, srm_alpha(looks)))
         checks += covariate_balance(sums.balance, auto)
+    checks += pre_period_balance(sums.pre_period, auto)
     if ordered:
         checks.append(_once(_share_drift, sums, auto, DRIFT_ALPHA))
         if sums.lagged:

@@ -1,6 +1,6 @@
 """Balance tests: the treatment should move neither the covariates nor the number of rows."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -46,14 +46,26 @@ class BalanceSums:
 
 
 def balance_sums(rows: Predictions) -> dict[str, BalanceSums]:
-    """For each numeric covariate, and for the indicators of each category's first levels."""
+    """For each numeric covariate that the caller named, and for each category's first levels."""
+    return _balance_sums(rows, rows.sample.observations.roles.named_covariates)
+
+
+def pre_period_sums(rows: Predictions) -> dict[str, BalanceSums]:
+    """For the covariates from before the experiment that the outcome model sees."""
+    made = rows.sample.observations.roles.pre_period_of()
+    return _balance_sums(rows, [name for name in made if name in rows.sample.features.columns])
+
+
+def _balance_sums(rows: Predictions, covariates: Sequence[str]) -> dict[str, BalanceSums]:
+    if not covariates:
+        return {}
     sample, observations = rows.sample, rows.sample.observations
     weight = observations.totals(rows.weight(0) - rows.weight(1))
     weight_variance = observations.size**2 * (1 / rows.chance[0] + 1 / rows.chance[1])
     all_weights = sample.binned(weight)
     full_size = float(observations.size.sum())
     sums = {}
-    for covariate in observations.roles.covariates[:MOST_COVARIATES]:
+    for covariate in covariates[:MOST_COVARIATES]:
         for name, values in observations.features.as_numbers([covariate], MOST_LEVELS).items():
             weights, size = all_weights, full_size
             missing = np.isnan(values)
@@ -79,11 +91,9 @@ def balance_sums(rows: Predictions) -> dict[str, BalanceSums]:
 
 def covariate_balance(covariates: Mapping[str, BalanceSums], auto: Variance) -> list[Check]:
     """Test that a·(X − mean X) has mean zero for each covariate, with Bonferroni's correction."""
-    p_values = {name: sums.p_value(auto) for name, sums in covariates.items()}
-    if not p_values:
+    if not covariates:
         return []
-    name = min(p_values, key=lambda key: p_values[key])
-    adjusted = float(min(p_values[name] * len(p_values), 1))
+    name, adjusted = _least_balanced(covariates, auto)
     finding = "No covariate differs by arm more than chance allows."
     if adjusted < CHECK_ALPHA:
         finding = f"Covariate {name!r} differs by arm more than chance allows (p = {adjusted:.2g})."
@@ -93,6 +103,32 @@ def covariate_balance(covariates: Mapping[str, BalanceSums], auto: Variance) -> 
         "users keep their arm over many rows, name their column in unit."
     )
     return [significance_check("covariate_balance", adjusted, finding, remedy)]
+
+
+def pre_period_balance(covariates: Mapping[str, BalanceSums], auto: Variance) -> list[Check]:
+    """The same test for the pre-period, which the treatment should not have reached."""
+    if not covariates:
+        return []
+    name, adjusted = _least_balanced(covariates, auto)
+    finding = "Before the experiment, the arms differed no more than chance allows."
+    if adjusted < CHECK_ALPHA:
+        finding = (
+            f"The arms differed before the experiment more than chance allows, in {name!r} "
+            f"(p = {adjusted:.2g})."
+        )
+    remedy = (
+        "If the treatment had begun by then, adjusting for the pre-period removes part of the "
+        'effect: give lookback="0d" (--lookback 0d). If it had not, the arms may not have been '
+        "drawn at random, and turning it off would only hide that: check the assignment."
+    )
+    return [significance_check("pre_period_balance", adjusted, finding, remedy)]
+
+
+def _least_balanced(covariates: Mapping[str, BalanceSums], auto: Variance) -> tuple[str, float]:
+    """The covariate with the least p-value, and that p-value after Bonferroni's correction."""
+    p_values = {name: sums.p_value(auto) for name, sums in covariates.items()}
+    name = min(p_values, key=lambda key: p_values[key])
+    return name, float(min(p_values[name] * len(p_values), 1))
 
 
 def block_covariate_balance(

@@ -19,6 +19,7 @@ FEWEST_EFFECTIVE_SAMPLES = 12  # with fewer the interval under-covers
 SLOW_COSINES = 8  # the lowest frequencies, which hold the memories that are too long
 REFERENCE_COSINES = 12  # those after the first, against which a trend is judged
 SLIGHT_DRIFT = 0.3  # standard deviations; less does no harm, however significant it is
+TESTED_COSINES = (2, 16, 128)  # for a trend, for swings over days, and for swings over hours
 MOST_ERROR_RATIO = 1.5  # of the automatic standard error to the one that the caller chose
 
 
@@ -94,6 +95,17 @@ def drift(state: Mapping[str, Floats], rows: int) -> list[Check]:
     )
     p, size = float(min(p_values[name] * len(p_values), 1)), float(change[name])
     return [Check("drift", not drifting, finding, remedy, size, p_value=p, alpha=CHECK_ALPHA)]
+
+
+def depends_along_time(cosines: Floats, variance: float) -> bool:
+    """Whether the scores' slow swings are larger than those of independent rows of this variance.
+
+    For such rows, the first k squared cosine coefficients add up to the variance times a χ² on k
+    degrees. A few k are tried, with Bonferroni's correction.
+    """
+    counts = np.minimum(TESTED_COSINES, len(cosines))
+    statistics = np.cumsum(cosines**2)[counts - 1] / positive(variance)
+    return bool(special.chdtrc(counts, statistics).min() * len(counts) < CHECK_ALPHA)
 
 
 def variance_warnings(result: Result, scores: Floats, auto: Variance) -> list[Remark]:

@@ -46,6 +46,7 @@ class Chunk:
     path: Path
     row_range: range | None = None  # within the file; None for all of it
     rows: int = 0  # in the experiment's period
+    earlier: int = 0  # rows from before that period
     before: int = 0  # rows in all earlier chunks, as they were stored
     # For markets that are listed one after another with no time: each one's rows in earlier chunks,
     # and in the whole log. Otherwise empty.
@@ -70,6 +71,10 @@ class Reader:
 
     def table(self, chunk: Chunk) -> Table:
         return self.select(chunk, self.read(chunk))[0]
+
+    def whole_table(self, chunk: Chunk) -> Table:
+        """With the rows outside the period too."""
+        return replace(self, period=WHOLE_LOG).table(chunk)
 
     def select(self, chunk: Chunk, part: Part) -> tuple[Table, Selection]:
         """The chunk as a Table, without a total row or the rows outside the period."""
@@ -120,7 +125,7 @@ def survey(
 ) -> tuple[list[Chunk], Reader, Table, Selection]:
     """List the chunks, and infer the log's formats from a sample of each.
 
-    Returns the chunks that have rows in the period, their reader, a table without rows that holds
+    Returns the chunks that have any rows, their reader, a table without rows that holds
     the notes and can say which file a row is in, and what the period left out.
     """
     chunks, skipped = _list_chunks(source, len(roles.columns))
@@ -154,9 +159,10 @@ def survey(
     file_rows = dict.fromkeys((chunk.name for chunk in chunks), 0)
     before = 0
     for chunk, preview, market_rows in zip(chunks, previews, _market_rows(previews), strict=True):
-        if preview.rows:
-            placed.append(replace(chunk, rows=preview.rows, before=before, market_rows=market_rows))
         stored_rows = preview.rows + preview.selection.outside
+        if stored_rows:
+            counted = replace(chunk, rows=preview.rows, earlier=preview.selection.before)
+            placed.append(replace(counted, before=before, market_rows=market_rows))
         file_rows[chunk.name] += stored_rows
         before += stored_rows
 

@@ -93,12 +93,17 @@ def partition(
     drop_missing: bool,
     tie_order: TieOrder,
     period: Period,
-) -> tuple[Remote, Log, int]:
-    """The log's parts, its first row with the labels of the whole, and its number of rows."""
+) -> tuple[Remote, Log, int, Remote]:
+    """The log's parts, its first row with the labels of the whole, and its number of rows.
+
+    Last come the tables, as they were stored, of the chunks that have rows from before `since`.
+    """
     # First pass: the formats.
     chunks, reader, outline, selection = survey(
         client, source, roles, reading, drop_missing, period
     )
+    earlier_tables = Remote(client, [chunk for chunk in chunks if chunk.earlier])
+    chunks = [chunk for chunk in chunks if chunk.rows]
     consecutive_markets = bool(chunks[0].market_rows)
     if consecutive_markets and roles.weights is not None:
         raise InputError("On a cluster, weights in several markets need time (--time).")
@@ -138,7 +143,8 @@ def partition(
         notes=notes,
         warnings=(*extent.warnings, *duplicate_warnings(fingerprints, outline)),
     )
-    return logs.derive(partial(_place, unplaced), earlier.tolist()), head, int(np.sum(sizes))
+    parts = logs.derive(partial(_place, unplaced), earlier.tolist())
+    return parts, head, int(np.sum(sizes)), earlier_tables.derive(reader.whole_table)
 
 
 def _sum_counts(counts: Iterable[Mapping[str, int]]) -> dict[str, int]:

@@ -24,14 +24,16 @@ from dml4ssi.checks.assignment import (
 from dml4ssi.checks.confounding import confounding_checks
 from dml4ssi.checks.grouping import grouped_assignment
 from dml4ssi.checks.nuisances import nuisance_checks
-from dml4ssi.effects import baselines, unit_totals
+from dml4ssi.effects import baselines, classical, unit_totals
 from dml4ssi.errors import InputError
 from dml4ssi.inference.metrics import Total
 from dml4ssi.inference.outcome import Outcome
 from dml4ssi.inference.result import Check, Result, Results
+from dml4ssi.inference.scores import hajek_scales, hajek_scores
 from dml4ssi.keywords.effects import DIRECT, DirectEstimator, DirectKeywords, DirectOptions
 from dml4ssi.keywords.signature import takes
 from dml4ssi.keywords.types import Several
+from dml4ssi.learn.ancova import fit_ancova
 from dml4ssi.learn.propensity import Propensity
 from dml4ssi.learn.sample import MISSING_VALUE, Predictions, Sample, row_bins
 from dml4ssi.log import CONTROL, TREATED, Log, Parts, only
@@ -148,7 +150,8 @@ def direct_sample(
     y = outcome.values(log)
     treated, control = log.arm == TREATED, log.arm == CONTROL
     chance = propensity.known(log, more_arms)
-    features = log.predictors(roles.covariates + roles.exogenous + roles.state)
+    covariates = roles.named_covariates + roles.pre_period_of(outcome.name, outcome.less)
+    features = log.predictors(covariates + roles.exogenous + roles.state)
     row_bin, bins = row_bins(log, log_rows)
     sample = Sample(
         observations=log,
@@ -206,10 +209,16 @@ class Direct(Estimand[AssignmentSums]):
             text = "The total takes it that the treatment does not change who arrives."
             notes.append(Remark("fixed_arrivals", text))
         spec = replace(spec, notes=notes, auxiliary_sample=auxiliary_sample)
-        return replace(spec, propensity=self.propensity.to_learn(self.data.head))
+        spec = replace(spec, propensity=self.propensity.to_learn(self.data.head))
+        if classical.has_independent_units(spec):
+            spec = replace(spec, variance=classical.neyman_variance(spec))
+        return replace(spec, fitted=fit_ancova(spec.samples)) if classical.is_linear(spec) else spec
 
     def score(self, spec: Specification) -> Score[AssignmentSums]:
-        return Score(AssignmentSums.of)
+        if not (classical.is_linear(spec) and self.propensity.given):
+            return Score(AssignmentSums.of)
+        # The arms' sizes are known once they are drawn, and so is the variance that they give.
+        return Score(AssignmentSums.of, arms=partial(hajek_scores, hajek_scales(spec.predictions)))
 
     def checks(self, spec: Specification, sums: Sums[AssignmentSums]) -> Iterator[Check]:
         yield from self.ab_test_checks(spec, sums, sums.own)

@@ -75,7 +75,7 @@ class Arms:
 
         The paper's variances keep the paper's interval, unless no event leaves it without width.
         """
-        if variance.is_the_papers and not has_no_events(self.residuals):
+        if variance.symmetric or (variance.is_the_papers and not has_no_events(self.residuals)):
             return ()
         sizes = [float(size.sum()) for size in self.sizes[: len(self.residuals)]]
         return arm_tails(self.residuals, sizes, std_error)

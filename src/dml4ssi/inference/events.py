@@ -20,6 +20,7 @@ class EventSums:
 
     events: Floats  # in the observations that are exposed to (treated, control)
     others: Floats  # those observations that have none
+    nonzero: Floats  # those whose value, of whatever size, is not zero
     not_events: bool  # some value is not a count of events
     not_zero: bool
     has_negatives: bool  # in the column, or in a ratio's denominator
@@ -43,6 +44,7 @@ class EventSums:
         return EventSums(
             events=np.array([events.sum(where=exposed) for exposed in sample.exposed]),
             others=np.array([others.sum(where=exposed) for exposed in sample.exposed]),
+            nonzero=np.array([np.count_nonzero(y[exposed]) for exposed in sample.exposed], float),
             not_events=outcome.name == COUNT or not are_events,
             not_zero=bool(y.any()),
             has_negatives=bool(has_negatives),
@@ -53,9 +55,14 @@ class EventSums:
         return not self.not_events and not self.not_zero
 
     @property
+    def fewest(self) -> float:
+        """In either arm: of the values that are not zero, or of a 0/1 outcome's rarer value."""
+        return float(self.nonzero.min() if self.not_events else min(*self.events, *self.others))
+
+    @property
     def are_few(self) -> bool:
         """Whether some arm has few events, or few rows without one."""
-        return not self.not_events and min(self.events.min(), self.others.min()) < FEW_EVENTS
+        return not self.not_events and self.fewest < FEW_EVENTS
 
 
 def rare_events_note(sums: EventSums, name: str, unit: str | None) -> Remark:

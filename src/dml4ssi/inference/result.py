@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 # These are stored only where they are not None.
-_OPTIONAL = ("n_treated", "n_control", "units", "look", "sensitivity", "levels")
+_OPTIONAL = ("n_treated", "n_control", "units", "look", "sensitivity", "levels", "narrowing")
 _OPTIONAL_OF_CHECKS = ("p_value", "alpha", "bounds")
 _SINGLE_ESTIMATES = ("lift", "direct", "spillover", "ab_difference")
 _LISTED_ESTIMATES = ("segments", "carryover_curve", "reach_curve", "comparisons")
@@ -37,6 +37,8 @@ _FAULTY_ROWS = (
     "stray_labels",
     "stray_times",
 )
+
+SLIGHT_NARROWING = 0.01  # of an interval by the pre-period; less is reported as none
 
 PlotKind = Literal[
     "timeline",
@@ -173,6 +175,7 @@ class Result:
             each carryover, for each reach, and for each naive analysis.
         look: Which of the planned looks this is, in a group-sequential test.
         sensitivity: To hidden confounding, where propensities were learned.
+        narrowing: The share by which the pre-period (CUPED) made the interval narrower, if any.
         checks: The diagnostics, each a `Check`.
         warnings, notes: Reasons for doubt, and choices made for you. Each is a `Remark`.
         settings, version: What it takes to repeat the run.
@@ -230,6 +233,7 @@ class Result:
     sensitivity: Sensitivity | None = None
     levels: Levels | None = None
     reach_curve: tuple[Estimate, ...] = ()
+    narrowing: float | None = None
 
     def __post_init__(self) -> None:
         self.scores.setflags(write=False)

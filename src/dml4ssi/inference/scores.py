@@ -1,7 +1,10 @@
 """The augmented inverse-propensity-weighted (AIPW, or doubly robust) score of every effect."""
 
+import numpy as np
+
 from dml4ssi.arrays import Floats, Mask, Pair
 from dml4ssi.learn.sample import Predictions
+from dml4ssi.log import Parts
 
 
 def arm_score(y: Floats, f: Floats, exposed: Mask, chance: Floats) -> Floats:
@@ -12,6 +15,25 @@ def arm_score(y: Floats, f: Floats, exposed: Mask, chance: Floats) -> Floats:
     treatment of the whole carryover window, and π comes from the design.
     """
     return f + exposed / chance * (y - f)
+
+
+def hajek_scores(scales: Floats, rows: Predictions) -> Pair:
+    """`aipw_scores` with each arm's weights times its scale, which makes their mean 1."""
+    y, exposed = rows.sample.y, rows.sample.exposed
+    treated = arm_score(y, rows.f[0], exposed[0], rows.chance[0] / scales[0])
+    control = arm_score(y, rows.f[1], exposed[1], rows.chance[1] / scales[1])
+    return treated, control
+
+
+def hajek_scales(predictions: Parts[Predictions]) -> Floats:
+    """One over the mean of each arm's inverse-propensity weights, as (treated, control)."""
+
+    def sums(rows: Predictions) -> list[float]:
+        size = rows.sample.observations.size
+        return [float(np.sum(size * weight)) for weight in (1, *rows.weights())]
+
+    size, *weights = np.sum(predictions.collect(sums), axis=0)
+    return np.asarray(size / np.array(weights))
 
 
 def aipw_scores(rows: Predictions) -> Pair:

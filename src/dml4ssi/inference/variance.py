@@ -98,6 +98,7 @@ class Variance:
     chains: float = 1  # independent copies of the state, which multiply its degrees of freedom
     copies: Floats | None = None  # for "iid": the independent rows that each bin's row stands for
     widening: float = 1  # multiplies the standard error, for a choice made on the same log
+    symmetric: bool = False  # the arms' skewness cancels in the effect, and needs no allowance
 
     @cached_property
     def _cycle_basis(self) -> Floats | None:
@@ -182,7 +183,8 @@ class Variance:
         dof_by_exposure = max(int(np.count_nonzero(exposed)) // 2, 1)
         counts = np.zeros_like(self.counts)
         counts[start:stop] = self.counts[start:stop]
-        return replace(self, counts=counts, most_dof=min(dof_by_length, dof_by_exposure))
+        most_dof = min(dof_by_length, dof_by_exposure)
+        return replace(self, counts=counts, most_dof=most_dof, symmetric=False)
 
     def clusters_per_arm(self, exposed: Floats) -> Ints:
         """For each arm, in how many bins it is seen; in a switchback a bin is a block."""

@@ -96,7 +96,7 @@ def fit_nuisances(
 
         outcome_models = list(_fit_each_fold(fit_fold, fold_rows, all_default))
         rarer_share = float(min(np.mean(drawn.arm == TREATED), np.mean(drawn.arm == CONTROL)))
-        clip, floor = _clip_and_floor(propensity, rarer_share, by_unit or folds.rows)
+        clip, floor = clip_and_floor(propensity, rarer_share, by_unit or folds.rows)
         nuisances = Nuisances(
             folds=folds if auxiliary is None else None,
             outcome=outcome_models,
@@ -221,7 +221,7 @@ def _fitter(
     return fit
 
 
-def _clip_and_floor(
+def clip_and_floor(
     propensity: Propensity | None, rarer_share: float, rows: int
 ) -> tuple[float, float]:
     """Where propensities are clipped, and the propensity below which overlap counts as poor.

@@ -9,21 +9,22 @@ from dml4ssi.arrays import Floats, Ints, Pair, Rows
 from dml4ssi.learn.default.boosted import Boosted
 from dml4ssi.learn.default.encoding import Coded
 from dml4ssi.learn.folds import Folds
+from dml4ssi.learn.line import Linear
 from dml4ssi.learn.sample import CHUNK_ROWS, Predictions, Sample
 from dml4ssi.learn.supplied import Supplied
 from dml4ssi.learn.threads import thread_map
 from dml4ssi.progress import advance
 from dml4ssi.remarks import Remark
 
-Model = Boosted | Supplied  # either predicts a mean, which for a 0/1 target is a probability
+Model = Boosted | Linear | Supplied  # each predicts a mean, which for a 0/1 target is a probability
 CALIBRATION_SLACK = 1.5  # how much more often than predicted a nearly impossible arm may turn up
 
 
 @dataclass(frozen=True)
 class Nuisances:
-    """The models of each fold, or a single set from the auxiliary log."""
+    """The models of each fold, or a single set that was not cross-fitted."""
 
-    folds: Folds | None  # None with an auxiliary log
+    folds: Folds | None  # None for a single set
     outcome: Sequence[Model]
     propensity: Sequence[Sequence[Model]]  # of the treated arm, and with more arms of the control
     columns: tuple[str, ...]  # that the propensity models see

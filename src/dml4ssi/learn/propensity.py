@@ -115,10 +115,13 @@ class Propensity:
         return []
 
     def to_learn(self, log: Log) -> "Propensity | None":
-        """The propensity with its model's predictors filled in, or None if it is known."""
+        """The propensity with its model's predictors filled in, or None if it is known.
+
+        It sees no pre-period, which would explain away the imbalance that shows one to be tainted.
+        """
         if self.given:
             return None
         roles = log.roles
         state = roles.state if self.sees_state else ()
-        predictors = log.predictors(roles.covariates + roles.exogenous + state)
+        predictors = log.predictors(roles.named_covariates + roles.exogenous + state)
         return replace(self, predictors=tuple(predictors.columns))

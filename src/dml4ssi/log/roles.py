@@ -49,6 +49,7 @@ class Roles:
     weights: str | None = None
     treated: object = None
     control: object = None
+    pre_period: tuple[tuple[str, str], ...] = ()  # an outcome, and a covariate that was made for it
     fill: float | None = None  # what a blank outcome stands for
     on_clock: bool = False  # the analysis cannot do with times that only give an order
 
@@ -97,6 +98,16 @@ class Roles:
             "segment": (self.segment,),
         }
         return [(role, name) for role, given in roles.items() for name in given if name is not None]
+
+    def pre_period_of(self, *outcomes: str | None) -> tuple[str, ...]:
+        """The covariates that were made from before the experiment: for these outcomes, or all."""
+        made = (name for outcome, name in self.pre_period if outcome in outcomes or not outcomes)
+        return tuple(dict.fromkeys(made))
+
+    @property
+    def named_covariates(self) -> tuple[str, ...]:
+        """Those that the caller named."""
+        return tuple(name for name in self.covariates if name not in self.pre_period_of())
 
     @property
     def features(self) -> tuple[str, ...]:

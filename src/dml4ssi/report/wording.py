@@ -101,6 +101,11 @@ def lift(result: Result) -> str:
     return f"That is a lift of {size} ({interval}) on the control level{control}."
 
 
+def narrowing(result: Result) -> str:
+    """What the pre-period did for the interval, or nothing if there was none."""
+    return " ".join(note for note in result.notes if note.code == "narrowing")
+
+
 def reach(result: Result) -> str:
     """How far spillover between zones was followed, or nothing if the result has no such split."""
     is_split = result.effect == "global" and result.spillover is not None
