@@ -11,7 +11,7 @@ import numpy as np
 from dml4ssi.analysis import dropped_units, stray_labels, winsorize
 from dml4ssi.analysis.options import period_of, planned_looks, window_of
 from dml4ssi.analysis.pre_period import earlier_rows_note, pre_period_of
-from dml4ssi.analysis.request import Request
+from dml4ssi.analysis.request import Join, Request
 from dml4ssi.analysis.sequential import (
     InterimAnalysis,
     count_rows,
@@ -26,6 +26,7 @@ from dml4ssi.checks.units import cluster_remarks
 from dml4ssi.design.spans import parse_span
 from dml4ssi.errors import InputError
 from dml4ssi.inference.metrics import Total
+from dml4ssi.keywords.shared import SharedOptions
 from dml4ssi.log import InMemory, Log, Observations, Parts, Roles, only
 from dml4ssi.log.build import build_log
 from dml4ssi.log.cluster_index import ClusterIndex, index_clusters
@@ -138,6 +139,8 @@ def open_log(request: Request) -> Iterator[Dataset[Log]]:
             warnings=column_warnings(head, head, rows),
             left_out_by_time={OUTSIDE: head.selection.outside, MISTIMED: head.mistimed},
         )
+        if request.join is not None:
+            data = _as_joined(data, request.join, options)
         data = stack.enter_context(_rows_due(data, request))
         if stored is not None and (pre_period := pre_period_of(request, head)):
             data = _with_histories(data, request, unit_histories(stored, pre_period))
@@ -159,6 +162,15 @@ def open_log(request: Request) -> Iterator[Dataset[Log]]:
         if options["cap"]:
             data = _with_caps(data, request)
         yield data
+
+
+def _as_joined(data: Dataset[Log], join: Join, options: SharedOptions) -> Dataset[Log]:
+    """With the join's warnings. Where rows have to mature, the events say how old they are."""
+    head = data.head
+    if join.exported is not None and window_of(options) is not None:
+        head = replace(head, selection=replace(head.selection, until=join.exported))
+    warnings = [*join.warnings, *data.warnings]
+    return replace(data, parts=InMemory(head), head=head, warnings=warnings)
 
 
 @contextmanager

@@ -43,6 +43,8 @@ def shared_options(keywords: Mapping[str, Any]) -> SharedOptions:
     reading_of(options)  # these two are called for their refusals
     planned_looks(options)
     _require_time(options)
+    _require_tables(options)
+    lookback_of(options)
     if options["outcome_learner"] is not None:
         require_learner("outcome_learner", options["outcome_learner"])
     _require_fitting_variance(options)
@@ -62,9 +64,32 @@ def shared_options(keywords: Mapping[str, Any]) -> SharedOptions:
 def _require_time(options: SharedOptions) -> None:
     window = window_of(options)
     given = {"since": options["since"], "until": options["until"], "window": window}
+    timed_by_events = has_events(options) and (
+        options["since"] is not None or (options["key"] is None and options["unit"] is None)
+    )
     for name, value in given.items():
-        if value is not None and options["time"] is None:
+        if value is not None and options["time"] is None and not timed_by_events:
             raise InputError(f"{name} needs time (--time) to say when each row came.")
+
+
+def has_events(options: Mapping[str, Any]) -> bool:
+    """Whether the outcome is summed from events: those of another table, or the log's own rows."""
+    return any(options.get(name) is not None for name in ("events", "aggregate", "where"))
+
+
+def _require_tables(options: SharedOptions) -> None:
+    """Keywords that describe a further table come with that table."""
+    events, attributes = has_events(options), options["attributes"] is not None
+    needs = {
+        **dict.fromkeys(("event_time", "event_key", "exposure"), ("events", events)),
+        "attribute_key": ("attributes", attributes),
+        "key": ("events or attributes", events or attributes),
+    }
+    for name, (table, is_given) in needs.items():
+        if options.get(name) is not None and not is_given:
+            raise InputError(f"{name} applies only with {table}. Name those, or leave it out.")
+    if isinstance(options["denominator"], Mapping) and not events:
+        raise InputError("Without events, denominator names a column of the log.")
 
 
 def _require_fitting_variance(options: SharedOptions) -> None:
@@ -172,7 +197,8 @@ def roles_of(options: SharedOptions, outcome: Names, treatment: str | None, **mo
     outcomes = names("outcome", outcome)
     if outcome is not None and not outcomes:
         raise InputError("outcome names no column. Name at least one.")
-    if treatment is not None and bool(outcomes) == (options["metric"] == "count"):
+    counts = options["metric"] == "count"
+    if treatment is not None and bool(outcomes) == counts and not has_events(options):
         raise InputError('Name an outcome, unless metric="count", which counts rows instead.')
     # No model is trained on a unit that it scores, so the unit's name could teach it nothing.
     covariates = names("covariates", options["covariates"])

@@ -10,6 +10,7 @@ from typing import Any, Generic
 from dml4ssi.analysis.conclusion import ByArm, conclude
 from dml4ssi.analysis.confounding import sensitivity
 from dml4ssi.analysis.dataset import Dataset, all_roles, open_log
+from dml4ssi.analysis.joining import with_joins
 from dml4ssi.analysis.narrowing import interval_width, with_narrowing, without_pre_period
 from dml4ssi.analysis.options import (
     folds_of,
@@ -99,6 +100,7 @@ Opener = Callable[[Request, Dataset[Log]], Estimand[Any] | ByOutcome]
 def analyse(request: Request, estimand: Opener) -> list[Result]:
     """Open the log, and give a Result for each treated arm, outcome and estimator."""
     results: list[Result] = []
+    request = with_joins(request)
     if has_several_arms(request.options):
         for arm_request in _requests_by_arm(request):
             results += analyse(arm_request, estimand)
@@ -109,7 +111,9 @@ def analyse(request: Request, estimand: Opener) -> list[Result]:
             results += outcome_results(_for_outcome(opened, name), name)
         if data.uncapped is not None:
             results = _with_cap_checks(results, data, estimand(request, data.uncapped))
-        if request.options["window"] is None and data.head.time is not None:
+        # With no window, units that come later have less time for events, by design.
+        by_unit = request.join is not None and request.join.by_unit
+        if request.options["window"] is None and data.head.time is not None and not by_unit:
             results = [_with_maturity_check(result, request, data) for result in results]
     results = [_with_left_out(result, data.left_out_by_time) for result in results]
     if data.interim is None:
@@ -162,8 +166,8 @@ def _with_checks(result: Result, checks: list[Check]) -> Result:
 
 def _requests_by_arm(request: Request) -> Iterator[Request]:
     """A request for each treated arm. They share one reading of the table."""
-    table = None
-    if request.options["cluster"] is None:
+    table = request.table
+    if table is None and request.options["cluster"] is None:
         columns = all_roles(request).columns
         table = load_table(request.log, columns, request.reading, work=request.work)
     for index, label in enumerate(treated_arms(request.options)):

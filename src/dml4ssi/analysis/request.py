@@ -1,7 +1,7 @@
 """What the caller asked for, checked before any of the log is read."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field, fields, is_dataclass
 from datetime import date, timedelta
 from typing import Any
@@ -13,9 +13,32 @@ from dml4ssi.inference.metrics import Metric, Total
 from dml4ssi.keywords.shared import SharedOptions
 from dml4ssi.log import Roles
 from dml4ssi.log.jobs import IN_PROGRESS
+from dml4ssi.log.period import Instant
 from dml4ssi.log.sorting import TieOrder
 from dml4ssi.read.limits import Work
 from dml4ssi.read.table import Reading, Source, Table
+from dml4ssi.remarks import Remark
+
+_OF_TABLES = ("where", "exposure", "denominator")  # keywords whose mappings are no tables
+_CHANGED_BY_JOIN = (
+    "outcome",
+    "covariates",
+    "denominator",
+    "since",
+    "until",
+    "window",
+    "drop_units",
+)
+
+
+@dataclass(frozen=True)
+class Join:
+    """What is known of a table that was joined from several."""
+
+    stated: Mapping[str, Any]  # the request's record, as the caller made it
+    by_unit: bool = False  # it has a row for each unit, in place of the log's rows
+    exported: Instant | None = None  # as the events show it, where `until` does not say
+    warnings: tuple[Remark, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -35,6 +58,7 @@ class Request:
     chances: tuple[float | str, ...] = ()  # of the arms, as far as the caller stated them
     arm: int = 0  # which of several treated arms this is
     table: Table | None = None  # the log, if it has been read already
+    join: Join | None = None  # if that table was joined from several
     pre_period: tuple[str, ...] = ()  # the covariates that were made from before the experiment
     work: Work = field(default_factory=Work)  # the memory that the analysis takes
 
@@ -63,7 +87,16 @@ class Request:
             "per": metric.per if isinstance(metric, Total) else None,
             **self.own,
         }
-        return {name: plain_setting(value) for name, value in settings.items() if value is not None}
+        if self.join is not None:
+            settings |= {name: self.join.stated.get(name) for name in _CHANGED_BY_JOIN}
+        given = {name: value for name, value in settings.items() if value is not None}
+        return {name: _plain_keyword(name, value) for name, value in given.items()}
+
+
+def _plain_keyword(name: str, value: object) -> Any:
+    if name not in _OF_TABLES or not isinstance(value, Mapping):
+        return plain_setting(sorted(value, key=str) if isinstance(value, Set) else value)
+    return {str(key): _plain_keyword(key, item) for key, item in value.items()}
 
 
 def _one_or_all(names: Sequence[str]) -> str | Sequence[str] | None:

@@ -116,7 +116,7 @@ def latest_look(
 
 def _quiet_end_warnings(parts: Parts[Log], head: Log, offsets: Ints) -> tuple[Remark, ...]:
     """Warn if only `until` takes the log to its look, since it may be the planned end instead."""
-    if head.selection.until is None:
+    if head.selection.until is None or not head.selection.until.is_stated:
         return ()
     export = Export.of(parts, head)
     if _look_times(head, offsets)[-1] - export.last_row <= LONGEST_QUIET_END:

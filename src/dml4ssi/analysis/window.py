@@ -30,7 +30,7 @@ class Export:
         last_time, offset = parts.collect(_last_time)[-1]
         if (until := head.selection.until) is None:
             return Export(last_time + 1, offset, is_stated=False, last_row=last_time)
-        return Export(until.on_clock(offset), offset, is_stated=True, last_row=last_time)
+        return Export(until.on_clock(offset), offset, until.is_stated, last_row=last_time)
 
     def local_text(self, time: int) -> str:
         return minute_text(time + self.offset)
@@ -64,9 +64,11 @@ class Maturity:
         moment = self.export.local_text(self.export.time)
         if self.export.is_stated:
             return f"Ages are counted from until, {moment}."
+        is_last_row = self.export.time == self.export.last_row + 1
+        last = "the log's last row" if is_last_row else "the last event"
         return (
-            f"Ages are counted from the log's last row, at {moment}. If it was exported later, say "
-            "when in until (--until)."
+            f"Ages are counted from {last}, at {moment}. If it was exported later, say when in "
+            "until (--until)."
         )
 
     def require_rows(self, head: Log) -> None:

@@ -1,6 +1,5 @@
 """An experiment's file, read and checked before any of the log is."""
 
-import glob
 import math
 import os
 import re
@@ -12,17 +11,18 @@ from datetime import date
 from pathlib import Path
 from typing import Any, get_args
 
+from dml4ssi.analysis.measures import MEASURE_KEYS
+from dml4ssi.decision.metric_keys import Keys, metric_keywords
+from dml4ssi.decision.paths import input_paths, with_paths_from
 from dml4ssi.design.switchback import design_of
-from dml4ssi.design.zones.reach import ALL, NONE
 from dml4ssi.effects import COMMANDS
 from dml4ssi.errors import InputError, require_between, require_choice, suggestion
 from dml4ssi.inference.metrics import choose_metric
 from dml4ssi.keywords.declaration import Form
 from dml4ssi.keywords.designs import DESIGN_FLAGS
-from dml4ssi.keywords.shared import MetricOptions
+from dml4ssi.keywords.shared import EventOptions, MetricOptions
 from dml4ssi.keywords.types import MetricName
 from dml4ssi.log.roles import names
-from dml4ssi.read.files import is_path
 from dml4ssi.read.names import listing, quoted
 from dml4ssi.read.table import Source
 
@@ -33,8 +33,11 @@ GOAL, GUARDRAIL = "goal", "guardrail"
 # The keys that belong to the file itself, to a metric's table, and to either.
 _FILE_KEYS = {"format_version", "title", "draft", "log", "effect", "treatment", "accept", "metrics"}
 _METRIC_OPTIONS = {*MetricOptions.__annotations__} - {"metric"}  # which a file calls kind
-_METRIC_KEYS = {"outcome", "kind", "good", "role", "margin", *_METRIC_OPTIONS}
-_EITHER_KEYS = {"covariates", "segment", "carryover", "reach", "window", "accept"}  # its own wins
+_METRIC_KEYS = {"outcome", "numerator", "kind", "good", "role", "margin", *_METRIC_OPTIONS}
+_EITHER_KEYS = {  # a metric's own wins
+    *("covariates", "segment", "carryover", "reach", "window", "accept"),
+    *("fill_missing", "lookback", *EventOptions.__annotations__),
+}
 _BARRED_KEYS = {  # an effect's keywords that a file may not give, and why
     "estimator": "no verdict rests on a baseline",
     "horizon": "no verdict rests on a baseline",
@@ -50,6 +53,7 @@ FORMS = {
     "draft": Form.SWITCH,
     "log": Form.PATH,
     "accept": Form.TEXTS,
+    "numerator": Form.TEXT,
     "outcome": Form.COLUMN,  # a metric has one
 }
 _PERCENTAGE = re.compile(r"\s*([0-9]*\.?[0-9]+)\s*%\s*")
@@ -123,11 +127,9 @@ def _load(path: Path) -> dict[str, Any]:
 
 
 def _experiment(given: Mapping[str, Any], folder: Path, log: Source) -> Experiment:
-    given = {**given} if log is None else {**given, "log": log}
-    _require_valid_keys(given)
-    for key in _path_keys(given):
-        from_caller = key == "log" and log is not None  # so not relative to the file's folder
-        given[key] = _resolve_paths(given[key], Path() if from_caller else folder, key)
+    from_caller = {} if log is None else {"log": log}  # so not relative to the file's folder
+    _require_valid_keys({**given, **from_caller})
+    given = with_paths_from(folder, given, FORMS) | with_paths_from(Path(), from_caller, FORMS)
 
     not_inherited = _FILE_KEYS - {"treatment", "accept"}
     shared = {key: value for key, value in given.items() if key not in not_inherited}
@@ -137,18 +139,19 @@ def _experiment(given: Mapping[str, Any], folder: Path, log: Source) -> Experime
     if len(arms) > 1:
         shared["level"] = _level_for_each(given, len(arms))
     metrics = []
-    for name, table in given["metrics"].items():
-        with within(f"[metrics.{quoted(str(name))}]"):
-            metrics.append(_metric(str(name), table, shared))
+    tables = {str(name): table for name, table in given["metrics"].items()}
+    for name in tables:
+        with within(f"[metrics.{quoted(name)}]"):
+            metrics.append(_metric(name, tables, shared))
     if all(metric.role != GOAL for metric in metrics):
         raise InputError('No metric has role = "goal". A launch needs one to win.')
     return Experiment(
         title=given.get("title"),
         effect=given["effect"],
-        log=given["log"],
+        log=given.get("log"),
         metrics=tuple(metrics),
         draft=given.get("draft", False),
-        inputs=tuple(_input_paths(given)),
+        inputs=tuple(dict.fromkeys(input_paths(given, FORMS))),
         arms=arms,
     )
 
@@ -163,26 +166,6 @@ def _level_for_each(given: Mapping[str, Any], arms: int) -> float:
     level = given.get("level", COMMANDS[given["effect"]].interface.keywords["level"].default)
     require_between("level", level, 0, 1)
     return 1 - (1 - float(level)) / arms
-
-
-def _path_keys(given: Mapping[str, Any]) -> list[str]:
-    """The keys that may hold paths. A map may instead be a word, or be written out."""
-    return [
-        key
-        for key, form in FORMS.items()
-        if key in given and (form is Form.PATH or (form is Form.MAP and _names_files(given[key])))
-    ]
-
-
-def _names_files(neighbors: object) -> bool:
-    return is_path(neighbors) and neighbors not in (ALL, NONE)
-
-
-def _input_paths(given: Mapping[str, Any]) -> Iterator[str]:
-    for key in _path_keys(given):
-        if is_path(given[key]):
-            paths = given[key] if isinstance(given[key], list) else [given[key]]
-            yield from map(os.fspath, paths)
 
 
 def _require_valid_keys(given: Mapping[str, Any]) -> None:
@@ -200,7 +183,15 @@ def _require_valid_keys(given: Mapping[str, Any]) -> None:
             _require_known(
                 table, _METRIC_KEYS | _EITHER_KEYS, top_level, "above the first [metrics] table"
             )
-    _require_present(given, "log", "effect", "treatment")
+    # A schedule gives the arms, so that a metric's events need no other log.
+    has_schedule = "schedule" in given
+    all_have_events = all({"events", "numerator"} & {*given, *table} for table in tables.values())
+    needs = {
+        "log": not (has_schedule and all_have_events),
+        "effect": True,
+        "treatment": not has_schedule,
+    }
+    _require_present(given, *(key for key, is_needed in needs.items() if is_needed))
     effect = given["effect"]
     require_choice("effect", effect, COMMANDS)
     used = {*given, *(key for table in tables.values() for key in table)}
@@ -260,6 +251,12 @@ def _require_type(key: str, value: object) -> None:
     if form in (Form.SWITCH, Form.ON_OFF):
         expected = "true or false, without quotes"
         fits = isinstance(value, bool)
+    elif key == "denominator" and isinstance(value, Mapping):
+        _require_known(value, MEASURE_KEYS, _METRIC_KEYS, "in the ratio's own table")
+        return
+    elif form is Form.FILTER:
+        expected = 'a table of columns and values, such as { status = "paid" }'
+        fits = isinstance(value, Mapping)
     elif form in (Form.COLUMN, Form.TEXT):
         expected = "text in quotes"
         fits = isinstance(value, str)
@@ -284,32 +281,16 @@ def _require_type(key: str, value: object) -> None:
         raise InputError(f"{key} takes {expected}, not {value!r:.60}.")
 
 
-def _resolve_paths(source: Any, folder: Path, key: str) -> Any:
-    """A path or a pattern, or a list of them, from the file's folder. A table stays as it is."""
-    if isinstance(source, list | tuple):
-        return [_resolve_paths(item, folder, key) for item in source]
-    if isinstance(source, int | float):
-        raise InputError(f"{key} takes a path in quotes, not {source!r}.")
-    if not is_path(source) or folder == Path():
-        return source
-    text = os.fspath(source)
-    if text in ("", "-") or "://" in text:  # the reader has a use, or a refusal, for these
-        return text
-    text = os.path.expanduser(text)  # noqa: PTH111
-    is_pattern = glob.escape(text) != text and not os.path.exists(folder / text)  # noqa: PTH110
-    return str(Path(glob.escape(str(folder)) if is_pattern else folder, text))
-
-
-def _metric(name: str, given: Mapping[str, Any], shared: Mapping[str, Any]) -> Metric:
+def _metric(name: str, tables: Mapping[str, Keys], shared: Keys) -> Metric:
+    given = tables[name]
     _require_present(given, "good", "role")
     require_choice("good", given["good"], ("up", "down"))
     require_choice("role", given["role"], (GOAL, GUARDRAIL))
-    keywords = {k: v for k, v in {**shared, **given}.items() if k not in ("good", "role", "margin")}
+    keywords = metric_keywords(name, tables, shared)
+    keywords = {k: v for k, v in keywords.items() if k not in ("good", "role", "margin")}
     kind = keywords["metric"] = keywords.pop("kind", "mean")
     require_choice("kind", kind, get_args(MetricName))
     choose_metric(kind, keywords.get("per"), keywords.get("denominator"), keywords.get("quantile"))
-    if kind != "count":
-        keywords.setdefault("outcome", name)
     keywords.pop("accept", None)
     accept = (*names("accept", shared.get("accept")), *names("accept", given.get("accept")))
     margin, relative = _margin(given)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from importlib import import_module
 from typing import Any, NamedTuple
 
-from dml4ssi.analysis.options import reading_of
+from dml4ssi.analysis.options import has_events, reading_of
 from dml4ssi.analysis.request import plain_setting
 from dml4ssi.decision.doubts import alarm_scale
 from dml4ssi.decision.experiment import FORMS, Experiment, Metric, within
@@ -59,8 +59,14 @@ def run(experiment: Experiment) -> Decision:
 
 @contextmanager
 def _opened(experiment: Experiment) -> Iterator[tuple[Source, list[Metric]]]:
-    """The log, read once; or on a cluster its paths, and metrics that share one client."""
+    """The log, read once; or on a cluster its paths, and metrics that share one client.
+
+    A join reads what it needs of the log by itself.
+    """
     shared = experiment.metrics[0].keywords  # for the keys that are the same in every metric
+    if "attributes" in shared or any(has_events(metric.keywords) for metric in experiment.metrics):
+        yield experiment.log, [*experiment.metrics]
+        return
     if shared.get("cluster") is None:
         module = import_module(f"dml4ssi.{EFFECTS[experiment.effect].module}")
         columns = dict.fromkeys(name for metric in experiment.metrics for name in _columns(metric))
@@ -95,8 +101,8 @@ def _answers(experiment: Experiment, log: Source, metric: Metric) -> list[Answer
         import_module(f"dml4ssi.{effect.module}"), effect.function
     )
     try:
-        answer = analyse(log, **metric.keywords)
-    except UnknownColumn:  # a fault of the file, which only a cluster finds this late
+        answer = analyse(metric.keywords["events"] if log is None else log, **metric.keywords)
+    except UnknownColumn:  # a fault of the file, which a cluster or a join finds this late
         raise
     except InputError as error:
         return [error] * max(len(experiment.arms), 1)

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from dml4ssi.analysis.options import has_events
 from dml4ssi.checks.mediation import Paths
 from dml4ssi.decision.doubts import alarm_scale
 from dml4ssi.decision.experiment import GOAL, Metric
@@ -43,12 +44,12 @@ def with_spillover(
     all_pass = all(standing.status == "passed" for standing in standings)
     if not any(_is_decisive(standing, all_pass) for standing in standings):
         return [*standings], ""
-    paths = _paths(log, metrics, standings)
-    if paths is not None and not paths.pushes:
+    by_metric = _paths_by_metric(log, metrics, standings)
+    if all(paths is not None and not paths.pushes for paths in by_metric.values()):
         return [*standings], f"Within chance, the treatment does not move {state}."
     checked = [
         _against_launch(log, metric, standing, state)
-        if _is_decisive(standing, all_pass) and _may_be_opposed(standing, paths)
+        if _is_decisive(standing, all_pass) and _may_be_opposed(standing, by_metric[metric.name])
         else standing
         for metric, standing in zip(metrics, standings, strict=True)
     ]
@@ -79,15 +80,28 @@ def _for_one_arm(metric: Metric, result: Result) -> dict[str, Any]:
     return {**metric.keywords, **of_arm}
 
 
-def _paths(log: Source, metrics: Sequence[Metric], standings: Sequence[Standing]) -> Paths | None:
-    """Tested once for all the metrics that have a result, on the rows of the one that has most."""
+def _paths_by_metric(
+    log: Source, metrics: Sequence[Metric], standings: Sequence[Standing]
+) -> dict[str, Paths | None]:
+    """For those that have a result. One with events has a table of its own; the rest share one."""
     results = [(m, s.result) for m, s in zip(metrics, standings, strict=True) if s.result]
-    outcomes = [*dict.fromkeys(result.outcome for _, result in results if result.outcome)]
+    groups = [[pair] for pair in results if has_events(pair[0].keywords)]
+    groups.append([pair for pair in results if not has_events(pair[0].keywords)])
+    tested = [(group, _paths(log, group)) for group in groups if group]
+    return {metric.name: paths for group, paths in tested for metric, _ in group}
+
+
+def _paths(log: Source, results: Sequence[tuple[Metric, Result]]) -> Paths | None:
+    """Tested once for all these metrics, on the rows of the one that has most."""
+    outcomes = [*dict.fromkeys(filter(None, (m.keywords.get("outcome") for m, _ in results)))]
     shared = _for_one_arm(*max(results, key=lambda pair: pair[1].n))
     keywords = {name: value for name, value in shared.items() if name not in _OF_ONE_METRIC}
     covariates = names("covariates", keywords.get("covariates"))
     keywords["covariates"] = [name for name in covariates if name not in outcomes]
-    keywords |= {"outcome": outcomes} if outcomes else {"metric": "count"}
+    if outcomes:
+        keywords["outcome"] = outcomes
+    elif not has_events(keywords):
+        keywords["metric"] = "count"
     try:
         return state_paths(log, **keywords)
     except InputError:  # what cannot be tested is not ruled out

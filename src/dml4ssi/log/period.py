@@ -39,6 +39,7 @@ class Instant:
     value: int | float
     is_local: bool  # it has no zone, and so is read on the log's own clock
     text: str
+    is_stated: bool = True  # or else the end of a table of events stands in for `until`
 
     def clock_of(self, times: Times) -> Ints | Floats:
         """The rows' times, on the clock that this is on."""
@@ -105,8 +106,8 @@ def within_period(table: Table, roles: Roles, period: Period) -> tuple[Table, Se
         return table, Selection()
     inferred = {name: value for name, value in times.inferred.items() if value}
     reading = replace(table.reading, **inferred)
-    since = _instant("since", period.since, times, reading)
-    until = _instant("until", period.until, times, reading)
+    since = read_instant("since", period.since, times, reading)
+    until = read_instant("until", period.until, times, reading)
 
     before = after = np.zeros(len(times.missing), bool)
     if since is not None:
@@ -125,7 +126,7 @@ def within_period(table: Table, roles: Roles, period: Period) -> tuple[Table, Se
     return table.only(~before & ~after), selection
 
 
-def _instant(option: str, given: object, times: Times, reading: Reading) -> Instant | None:
+def read_instant(option: str, given: object, times: Times, reading: Reading) -> Instant | None:
     """One end of the period, read as the log's times were."""
     if given is None:
         return None

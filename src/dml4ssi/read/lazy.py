@@ -31,7 +31,7 @@ def fetch(source: Any, wanted: Wanted) -> Any:
     """An Arrow table of the wanted columns. The query runs once, and for no other column."""
     import narwhals.stable.v2 as nw
 
-    with _querying():
+    with querying():
         lazy = None if _is_dataset(source) else nw.from_native(source)
         present = source.schema.names if lazy is None else lazy.columns
         used = [present[index] for index in wanted.positions([*map(str, present)]).values()]
@@ -45,10 +45,12 @@ def _is_dataset(source: Any) -> bool:
 
 
 @contextmanager
-def _querying() -> Iterator[None]:
+def querying(*passing: type[Exception]) -> Iterator[None]:
+    """Turn the faults of a database into refusals. Errors of the `passing` kinds are not those."""
+    ours: tuple[type[BaseException], ...] = (InputError, MemoryError, ColumnsListed, *passing)
     try:
         yield
-    except (InputError, MemoryError, ColumnsListed):
+    except ours:
         raise
     except Exception as error:  # every database has errors of its own
         raise InputError(f"The query behind the table failed: {str(error)[:300]!r}.") from error

@@ -6,6 +6,7 @@ from typing import ClassVar, Unpack
 
 from dml4ssi.analysis import Dataset, Request, Score, Specification, analyse
 from dml4ssi.analysis.dataset import open_log
+from dml4ssi.analysis.joining import with_joins
 from dml4ssi.analysis.pipeline import specify
 from dml4ssi.checks.assignment import AssignmentSums
 from dml4ssi.checks.mediation import MediationSums, Paths, significant_paths
@@ -35,6 +36,7 @@ class _AllRows(Direct):
 def state_paths(log: Source, **keywords: Unpack[DirectKeywords]) -> Paths:
     """For one treated arm, and any number of outcomes. Only a propensity may be fitted."""
     request, propensity = direct_request(log, keywords)
+    request = with_joins(request)
     with open_log(request) as data:
         spec = specify(_AllRows(request, data, propensity), Outcome(COUNT))
         market_rows = data.rows / len(data.head.markets)
