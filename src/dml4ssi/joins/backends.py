@@ -45,7 +45,7 @@ def renamed(source: Any, wanted: Wanted) -> tuple[Query, dict[str, str]]:
 
 @contextmanager
 def uploaded(frame: pl.DataFrame, beside: Query) -> Iterator[Query]:
-    """The frame as a query that can be joined to another. Nothing is left in the database."""
+    """The frame as a query that can be joined to another. No table of the database is touched."""
     native = beside.to_native()
     if not _is_duckdb(native):
         yield nw.from_native(sys.modules["ibis"].memtable(frame.to_arrow()))

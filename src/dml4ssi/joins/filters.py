@@ -77,11 +77,15 @@ def _listed(given: object) -> list[Any]:
 
 
 def _texts(value: object) -> Iterator[str]:
+    """A text file does not say how it spells truth. "F" or "no" alone may mean something else."""
+    words: tuple[str, ...] = ()
     if isinstance(value, bool | np.bool_):
-        for word in _SPELLINGS[bool(value)]:
-            yield from (word, word.upper(), word.title())
-    else:
-        yield str(value)
+        words = _SPELLINGS[bool(value)]
+    elif str(value).lower() in ("true", "false", "1", "0"):
+        words = ("true", "1") if _truth(value) else ("false", "0")
+    yield str(value)
+    for word in words:
+        yield from (word, word.upper(), word.title())
 
 
 def _truth(value: object) -> bool | None:
