@@ -128,6 +128,22 @@ def test_skipping_the_first_days_of_a_test_is_warned_of(keywords):
     assert near(cured, 1.5, naive=0)
 
 
+def test_days_that_show_the_arms_just_before_since_are_left_out():
+    log = visits(begins=-3)
+    running = pl.col("at") >= SINCE - timedelta(3)
+    short = log.filter(running)
+    assert run(short).estimate == run(short, lookback="0d").estimate
+    assert 'lookback="28d"' in note(run(short), "skipped_days")
+    assert run(short, lookback="28d").narrowing is not None
+
+    long = log.with_columns(d=pl.when(running).then("d"))
+    tainted = long.with_columns(
+        y=pl.col("y") + 100 * (pl.col("at") > SINCE - timedelta(2)) * EARLIER
+    )
+    assert run(tainted).estimate == run(long).estimate
+    assert run(long).narrowing > 0.2
+
+
 def test_an_outcome_sees_only_its_own_pre_period():
     assert run(outcome=["spend", "y"])["y"].estimate == pytest.approx(run().estimate)
 

@@ -9,8 +9,8 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from dml4ssi.analysis import dropped_units, stray_labels, winsorize
-from dml4ssi.analysis.options import period_of, planned_looks, window_of
-from dml4ssi.analysis.pre_period import earlier_rows_note, pre_period_of
+from dml4ssi.analysis.options import lookback_of, period_of, planned_looks, window_of
+from dml4ssi.analysis.pre_period import with_earlier_rows
 from dml4ssi.analysis.request import Join, Request
 from dml4ssi.analysis.sequential import (
     InterimAnalysis,
@@ -26,12 +26,12 @@ from dml4ssi.checks.units import cluster_remarks
 from dml4ssi.design.spans import parse_span
 from dml4ssi.errors import InputError
 from dml4ssi.inference.metrics import Total
+from dml4ssi.joins.pre_period import with_pre_period_roles
 from dml4ssi.keywords.shared import SharedOptions
 from dml4ssi.log import InMemory, Log, Observations, Parts, Roles, only
 from dml4ssi.log.build import build_log
 from dml4ssi.log.cluster_index import ClusterIndex, index_clusters
 from dml4ssi.log.distribution import distribution
-from dml4ssi.log.earlier import UnitHistories, unit_histories
 from dml4ssi.log.elapsed import with_elapsed
 from dml4ssi.log.jobs import with_jobs
 from dml4ssi.log.labels import Vocabulary
@@ -142,8 +142,8 @@ def open_log(request: Request) -> Iterator[Dataset[Log]]:
         if request.join is not None:
             data = _as_joined(data, request.join, options)
         data = stack.enter_context(_rows_due(data, request))
-        if stored is not None and (pre_period := pre_period_of(request, head)):
-            data = _with_histories(data, request, unit_histories(stored, pre_period))
+        if stored is not None:
+            data = _with_pre_period(data, request, head, stored)
         del stored  # a table takes as much memory as its log
         if data.head.others:
             data = _with_other_labels(data, request)
@@ -208,17 +208,14 @@ def _first_rows(data: Dataset[Log], rows: int) -> Dataset[Log]:
     return replace(data, rows=rows, head=replace(data.head, others=others))
 
 
-def _with_histories(
-    data: Dataset[Log], request: Request, histories: UnitHistories | None
+def _with_pre_period(
+    data: Dataset[Log], request: Request, head: Log, stored: Parts[Table]
 ) -> Dataset[Log]:
-    """With each unit's rows from before `since` as covariates, unless every unit is new."""
-    if histories is None:
-        return data
-    known = sum(data.parts.collect(lambda log: int(histories.find(log)[1].sum())))
-    if not known:
-        return data
-    note = earlier_rows_note(request, data.head, histories, known / data.rows)
-    return changed(data, data.parts.derive(histories.added_to), [note])
+    """With the rows from before `since` as covariates. `head` is as it was read."""
+    parts, notes = with_earlier_rows(request, head, data.parts, stored)
+    if parts is data.parts:
+        return replace(data, notes=(*data.notes, *notes))
+    return changed(data, parts, notes)
 
 
 def _with_other_labels(data: Dataset[Log], request: Request) -> Dataset[Log]:
@@ -338,7 +335,11 @@ def read_log(
     if isinstance(source, Log):  # a planner's replay, which is read once for all its trials
         return replace(source, roles=roles)
     table = _loaded(source, roles, request)
-    return build_log(table, roles, request.options["drop_missing"], request.tie_order, like, period)
+    log = build_log(table, roles, request.options["drop_missing"], request.tie_order, like, period)
+    if not request.pre_period:
+        return log
+    lookback = lookback_of(request.options)
+    return with_pre_period_roles(log, request.pre_period, request.metric.denominator, lookback)
 
 
 def _loaded(source: Source, roles: Roles, request: Request) -> Source:

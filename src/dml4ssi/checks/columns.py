@@ -23,7 +23,7 @@ def column_warnings(log: Log, used: Observations, rows: int) -> list[Remark]:
         warnings.append(Remark("identifier_covariate", text))
     warnings += log.warnings
     stride = max(len(used) // INSPECTED_ROWS, 1)
-    for name in used.features.numeric(used.roles.covariates):
+    for name in used.features.numeric(used.roles.named_covariates):
         if _looks_like_counter(used.features.columns[name][::stride], rows):
             text = (
                 f"Covariate {name!r} looks like an identifier or a row counter, and was used "

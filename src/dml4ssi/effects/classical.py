@@ -67,6 +67,11 @@ def has_row_for_each_unit(request: Request) -> bool:
     return request.options["unit"] is not None and request.roles.unit is None
 
 
+def is_unordered(request: Request) -> bool:
+    """Whether it is a list of units with no times and no state, which may be sorted by anything."""
+    return has_row_for_each_unit(request) and not (request.roles.time or request.roles.state)
+
+
 def _is_plain_test(spec: Specification) -> bool:
     """Whether nothing is said to be shared, and each arm has many units."""
     roles = spec.data.head.roles

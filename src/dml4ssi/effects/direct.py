@@ -179,7 +179,9 @@ class Direct(Estimand[AssignmentSums]):
     @property
     def ordered(self) -> bool:
         """Whether the order of the rows means anything."""
-        return self.request.options["variance"] != "iid"
+        return self.request.options["variance"] != "iid" and not classical.is_unordered(
+            self.request
+        )
 
     @cached_property
     def more_arms(self) -> bool:
@@ -210,6 +212,8 @@ class Direct(Estimand[AssignmentSums]):
             notes.append(Remark("fixed_arrivals", text))
         spec = replace(spec, notes=notes, auxiliary_sample=auxiliary_sample)
         spec = replace(spec, propensity=self.propensity.to_learn(self.data.head))
+        if classical.is_unordered(self.request):
+            spec = replace(spec, folds=replace(spec.folds, shuffled=True))
         if classical.has_independent_units(spec):
             spec = replace(spec, variance=classical.neyman_variance(spec))
         return replace(spec, fitted=fit_ancova(spec.samples)) if classical.is_linear(spec) else spec

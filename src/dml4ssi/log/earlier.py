@@ -1,7 +1,7 @@
 """The pre-period of a log: each unit's rows from before `since`, as covariates (CUPED).
 
-Only the time, the unit, the outcomes and any weight of those rows are read. A row that lacks one of
-them is passed over, so no fault of an earlier row can stop a run.
+A row whose unit, outcome or weight cannot be read is passed over, and its arm may be anything,
+so no fault of an earlier row can stop a run.
 """
 
 from collections.abc import Mapping, Sequence
@@ -36,17 +36,36 @@ class PrePeriod:
     roles: Roles
     outcomes: tuple[str, ...]
     denominator: str | None
-    since: Instant
+    start: Instant  # of the treatment
     lookback: int
-    window: int  # the outcome of a row that is younger than this was still maturing at `since`
+    window: int  # the outcome of a row that is younger than this was still maturing at the start
+
+    def times(self, table: Table) -> columns.Times:
+        assert self.roles.time is not None
+        return columns.times(table, self.roles.time, needs_clock=self.roles.on_clock)
 
     def holds(self, table: Table) -> Mask:
         """Times that only give an order have no days to count, so all the earlier ones are used."""
-        assert self.roles.time is not None
-        times = columns.times(table, self.roles.time, needs_clock=self.roles.on_clock)
-        clock, end = self.since.clock_of(times), self.since.value - self.window
+        times = self.times(table)
+        clock, end = self.start.clock_of(times), self.start.value - self.window
         inside = (clock < end) & ~times.missing
         return np.asarray(inside & (clock >= end - self.lookback) if times.is_clock else inside)
+
+
+def arms_appear(tables: Parts[Table], period: PrePeriod) -> tuple[int, int] | None:
+    """The time of the first earlier row, and of the first that shows a second arm, if any does."""
+    firsts = pl.concat(tables.collect(partial(_first_times, period))).group_by("arm").min()
+    by_arm = firsts.drop_nulls("arm")["time"].sort()
+    return (int(firsts["time"].to_numpy().min()), by_arm[1]) if len(by_arm) > 1 else None
+
+
+def _first_times(period: PrePeriod, table: Table) -> pl.DataFrame:
+    times = period.times(table)
+    clock = period.start.clock_of(times)
+    earlier = (clock < period.start.value) & ~times.missing
+    arm = columns.labels(table, str(period.roles.treatment)).filter(earlier)
+    firsts = pl.DataFrame({"arm": arm, "time": clock[earlier]}).group_by("arm").min()
+    return firsts.with_columns(arm=pl.when(~is_missing(firsts["arm"])).then("arm"))
 
 
 @dataclass(frozen=True)
