@@ -5,6 +5,7 @@ Finished trials are kept in build/evidence. Delete that folder after a change to
 
 from evidence import (
     checks,
+    cuped,
     direct,
     long_run,
     metrics,
@@ -46,6 +47,8 @@ if __name__ == "__main__":
         users.units,
         users.unit_peers,
         users.returning,
+        cuped.cuped,
+        cuped.earlier_rows,
         metrics.quantiles,
         metrics.totals,
         metrics.weighted,

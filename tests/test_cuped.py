@@ -52,6 +52,21 @@ def test_the_narrowing_is_against_no_lookback(keywords):
     assert result.narrowing > 0.05
 
 
+def test_a_quantile_gains_too():
+    rng = np.random.default_rng(2)
+    level, units = rng.normal(size=2000), EXPOSURES.head(2000)
+    events = [
+        units.select("user", pl.col("at") + timedelta(days), y=level + rng.normal(0, 0.5, 2000))
+        for days in (-3, 3)
+    ]
+    median = {"outcome": "y", "metric": "quantile", "quantile": 0.5}
+    result = ssi.direct_effect(
+        units, treatment="arm", unit="user", time="at", events=pl.concat(events), **median
+    )
+    assert result.narrowing > 0.15
+    assert result.ci_lower < 0 < result.ci_upper
+
+
 def test_with_no_lookback_it_is_the_difference_in_means():
     control, treated = USERS.group_by("arm").agg(pl.mean("orders")).sort("arm")["orders"]
     assert run(lookback="0d", propensity=0.5).estimate == pytest.approx(treated - control)

@@ -66,7 +66,7 @@ def test_the_narrowing_is_against_the_same_call_with_no_lookback(keywords):
     assert "narrowing" not in plain.to_dict()
 
 
-def test_the_effect_is_found_and_the_result_says_how(tmp_path):
+def test_the_effect_is_found_and_the_result_says_how():
     result = run()
     assert near(result, 0.5, naive=0)
     assert not result.warnings
@@ -104,6 +104,11 @@ def test_faults_in_earlier_rows_are_passed_over(fault):
     result = run(log)
     assert result.narrowing > 0.2
     assert "Passed over" in note(result, "earlier_rows")
+
+
+def test_a_row_of_totals_is_no_earlier_row(tmp_path):
+    (tmp_path / "log.csv").write_text(LOG.write_csv() + ",Total,,,,,\n", encoding="utf-8")
+    assert run(tmp_path / "log.csv", drop_missing=True).estimate == pytest.approx(run().estimate)
 
 
 def test_earlier_blanks_are_filled_too():

@@ -33,6 +33,7 @@ from dml4ssi.log.build import build_log
 from dml4ssi.log.cluster_index import ClusterIndex, index_clusters
 from dml4ssi.log.distribution import distribution
 from dml4ssi.log.elapsed import with_elapsed
+from dml4ssi.log.footers import without_totals
 from dml4ssi.log.jobs import with_jobs
 from dml4ssi.log.labels import Vocabulary
 from dml4ssi.log.period import WHOLE_LOG, Period
@@ -111,7 +112,9 @@ def open_log(request: Request) -> Iterator[Dataset[Log]]:
         if options["cluster"] is None:
             source = _loaded(request.table or request.log, roles, request)
             head = read_log(source, roles, request, period_of(options))
-            stored: Parts[Table] | None = InMemory(source) if isinstance(source, Table) else None
+            stored: Parts[Table] | None = None
+            if isinstance(source, Table) and head.selection.before:
+                stored = InMemory(without_totals(source, roles, drop=True)[0])
             del source
             parts: Parts[Log] = InMemory(head)
             rows = len(head)

@@ -41,11 +41,11 @@ def is_linear(spec: Specification) -> bool:
 
 
 def has_independent_units(spec: Specification) -> bool:
-    """Whether each row is a unit with a coin of its own, and the variance is left to us."""
+    """Whether each row is a unit with a coin of its own, and no other variance is asked for."""
     request = spec.request
     return (
         has_row_for_each_unit(request)
-        and request.options["variance"] is None
+        and request.options["variance"] in (None, "iid")
         and request.options["cluster"] is None
         and request.roles.weights is None
         and not isinstance(request.metric, Total)

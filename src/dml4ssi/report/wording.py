@@ -1,7 +1,7 @@
 """What a result says, in words. The terminal and the page share these sentences."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from dml4ssi.effects import EFFECTS
 from dml4ssi.errors import counted
@@ -19,7 +19,7 @@ from dml4ssi.report import digits
 
 def outcome_name(result: Result) -> str:
     """What was measured: a column, or the total, count or ratio made from it."""
-    per, denominator = result.settings.get("per"), result.settings.get("denominator")
+    per = result.settings.get("per")
     period = f" per {per}" if per else ""
     if result.metric == "count":
         return f"the number of rows{period}"
@@ -29,11 +29,20 @@ def outcome_name(result: Result) -> str:
     if result.metric == "total":
         return f"total {name}{period}"
     if result.metric == "ratio":
-        return f"{name} per {denominator or 'row'}"
+        return f"{name} per {_denominator_name(result)}"
     if result.metric == "quantile":
         level = result.settings.get("quantile", 0.5)
         return f"the {'median' if level == 0.5 else f'{level:g} quantile'} of {name}"
     return name
+
+
+def _denominator_name(result: Result) -> str:
+    """With events, a denominator may be given by its own keywords, and by default counts them."""
+    denominator = result.settings.get("denominator")
+    if isinstance(denominator, Mapping):
+        denominator = denominator.get("outcome")
+    is_joined = any(note.code == "events_joined" for note in result.notes)
+    return str(denominator or ("event" if is_joined else "row"))
 
 
 def arm_name(result: Result) -> str:
