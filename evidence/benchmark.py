@@ -24,7 +24,7 @@ from dml4ssi.learn.default.libraries import thread_pools
 from dml4ssi.log.hashing import scramble
 from dml4ssi.simulate.zone_arms import Coins
 from dml4ssi.simulate.zones import SharedCars
-from evidence import designs, peers, real, worlds
+from evidence import designs, large_events, peers, real, worlds
 from evidence.tables import markdown, publish, run_sections
 
 PAGE = "performance.md"
@@ -255,6 +255,26 @@ def planning():
     publish(PAGE, "planning", markdown(["rows", "seconds", "false positives, %"], [row]))
 
 
+def _joined(log, events):
+    result, seconds, peak = watched(partial(large_events.analysis, log, events), [psutil.Process()])
+    return result.estimate, result.ci_upper - result.estimate, seconds, peak
+
+
+def events(users=5_000_000, orders=100_000_000):
+    """From the raw tables to the result. The peak is of the whole process."""
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        truth = large_events.write_parquet(Path(folder), users, orders)
+        for name, write in large_events.FORMS.items():
+            with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
+                run = pool.submit(_joined, *write(Path(folder)))
+                estimate, margin, seconds, peak = run.result()
+            interval = f"{estimate:.2f} ± {margin:.2f}"
+            rows.append([name, f"{seconds:.0f}", f"{peak / 1e9:.1f}", interval, f"{truth:.2f}"])
+    header = ["the orders are in", "seconds", "peak GB", "estimate", "truth"]
+    publish(PAGE, "events", markdown(header, rows))
+
+
 def _expected_and_used(effect, path, arguments):
     """From a cold start, since the libraries that load on first use count too."""
     from dml4ssi.read import limits
@@ -364,4 +384,4 @@ def cluster(files=30):
 
 
 if __name__ == "__main__":
-    run_sections(tables, doubleml, cupac, scaling, growth, zones, planning, guard, startup, cluster)
+    run_sections(tables, doubleml, cupac, scaling, growth, zones, events, planning, guard, startup, cluster)
