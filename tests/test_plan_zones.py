@@ -14,7 +14,7 @@ from sklearn.dummy import DummyRegressor
 
 import dml4ssi as ssi
 from dml4ssi.design.zones.reading import read_zone_map
-from dml4ssi.planning import power, replay
+from dml4ssi.planning import replay, switchbacks
 from dml4ssi.planning.advice import coins_compared, how_to_draw
 from dml4ssi.planning.assessment import Candidate
 from dml4ssi.planning.sharing import zoning_of
@@ -78,9 +78,9 @@ def test_smaller_coins_win_under_a_shared_shock_and_a_short_reach():
 
 def test_a_replay_is_the_analysis_of_the_schedule_that_it_drew(monkeypatch):
     """Exactly so in the first of a batch, and nearly so in those that keep its predictions."""
-    drawn, replays, as_table, assess = [], [], replay.as_table, power.assess
+    drawn, replays, as_table, assess = [], [], replay.as_table, switchbacks.assess
     monkeypatch.setattr(replay, "as_table", lambda *a: drawn.append(as_table(*a)) or drawn[-1])
-    monkeypatch.setattr(power, "assess", lambda *a: replays.append(a[1]) or assess(*a))
+    monkeypatch.setattr(switchbacks, "assess", lambda *a: replays.append(a[1]) or assess(*a))
     log, zones = history(1), {"neighbors": STREET, "reach": 1}
     ssi.plan(log, **COLUMNS, **QUICK, **zones, groups=1)
     for trial, tolerance in ((0, 1e-9), (1, 0.25), (2, 0.25)):

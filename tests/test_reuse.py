@@ -10,7 +10,7 @@ from dml4ssi.learn import crossfit, threads
 from dml4ssi.learn.default import confounding_screen
 from dml4ssi.learn.default.encoding import code
 from dml4ssi.log import Features
-from dml4ssi.planning import power, replay
+from dml4ssi.planning import replay, switchbacks
 
 
 def confounded(rows, strength=1.0):
@@ -78,8 +78,10 @@ def test_replays_that_share_models_follow_those_that_do_not(monkeypatch, metric)
     history = ssi.world("marketplace", markets=1, days=5).simulate(2000).drop("arm")
     options = {"outcome": "minutes", "time": "at", "carryover": "20m", "metric": metric}
     options |= {"blocks": "1h", "durations": "5d", "trials": 20, "workers": 1, "progress": False}
-    found, assess = [], power.assess
-    monkeypatch.setattr(power, "assess", lambda *given: found.append(given[1]) or assess(*given))
+    found, assess = [], switchbacks.assess
+    monkeypatch.setattr(
+        switchbacks, "assess", lambda *given: found.append(given[1]) or assess(*given)
+    )
     for rows in (10**9, 400):
         monkeypatch.setattr(replay, "ROWS_PER_TRIAL", rows)
         ssi.plan(history, **options)

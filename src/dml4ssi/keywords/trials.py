@@ -3,14 +3,17 @@
 import math
 import os
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, Required, TypedDict
+from typing import Annotated, Any, Literal, Required, TypedDict
 
 from dml4ssi.keywords import checks
 from dml4ssi.keywords.declaration import Form, Interface, Keyword, Topic
-from dml4ssi.keywords.designs import Probability
 from dml4ssi.keywords.effects import ShockOptions
 from dml4ssi.keywords.shared import Options, TreatedArms
-from dml4ssi.keywords.types import Length
+from dml4ssi.keywords.types import Length, Names
+
+Randomize = Literal["unit", "row", "block"]
+ABEffect = Literal["direct", "long-run"]
+PlannedEffect = Literal[ABEffect, "global"]
 
 
 class Processes(TypedDict, total=False):
@@ -29,16 +32,33 @@ class Processes(TypedDict, total=False):
 
 
 class PlanKeywords(Options, TreatedArms, ShockOptions, Processes, total=False):
-    carryover: Required[
-        Annotated[
-            Length,
-            Keyword(
-                Form.LENGTH,
-                Topic.MAIN,
-                "The carryover that the analysis will allow for, in rows (5) or in clock time "
-                "(20m).",
-            ),
-        ]
+    randomize: Annotated[
+        Randomize | Sequence[Randomize],
+        Keyword(
+            Form.TEXTS,
+            Topic.MAIN,
+            "What gets a coin: each unit or each row in an A/B test, or each block of time in a "
+            "switchback. Several are set side by side.",
+            default="block",
+        ),
+    ]
+    estimand: Annotated[
+        ABEffect | Sequence[ABEffect] | None,
+        Keyword(
+            Form.TEXTS,
+            Topic.MAIN,
+            "The effect that an A/B test is to measure: direct, long-run or both. Default: direct, "
+            "or both beside a switchback if there is a state.",
+        ),
+    ]
+    carryover: Annotated[
+        Length | None,
+        Keyword(
+            Form.LENGTH,
+            Topic.MAIN,
+            "The carryover that a switchback's analysis will allow for, in rows (5) or in clock "
+            "time (20m). With an A/B test, it sets a switchback beside it.",
+        ),
     ]
     outcome: Annotated[
         str | None, Keyword(Form.COLUMNS, Topic.MAIN, "The outcome's column. A count takes none.")
@@ -48,7 +68,8 @@ class PlanKeywords(Options, TreatedArms, ShockOptions, Processes, total=False):
         Keyword(
             Form.NUMBER,
             Topic.MAIN,
-            "The effect that the experiment should detect, in the outcome's unit.",
+            "The effect that the experiment should detect, in the outcome's unit and not in "
+            "percent.",
             check=checks.between(-math.inf, math.inf),
         ),
     ]
@@ -65,7 +86,8 @@ class PlanKeywords(Options, TreatedArms, ShockOptions, Processes, total=False):
         Keyword(
             Form.LENGTHS,
             Topic.MAIN,
-            "Durations to try, at most the history's. Default: all of it, and half.",
+            "Durations to try, as 14d or in rows. Only an A/B test's may exceed the history. "
+            "Default: whole weeks for an A/B test, or else all of the history, and half.",
         ),
     ]
     power: Annotated[
@@ -78,7 +100,24 @@ class PlanKeywords(Options, TreatedArms, ShockOptions, Processes, total=False):
             check=checks.between(0.5, 1),
         ),
     ]
-    probability: Probability
+    probability: Annotated[
+        float,
+        Keyword(
+            Form.NUMBER,
+            Topic.DESIGN,
+            "The share of units, rows or blocks that is treated.",
+            default=0.5,
+            check=checks.between(0, 1),
+        ),
+    ]
+    exogenous: Annotated[
+        Names,
+        Keyword(
+            Form.COLUMNS,
+            Topic.COLUMNS,
+            "For the long-run effect, shared conditions that the treatment cannot move.",
+        ),
+    ]
     balance: Annotated[
         Length | Sequence[Length] | None,
         Keyword(
@@ -125,7 +164,11 @@ class PlanKeywords(Options, TreatedArms, ShockOptions, Processes, total=False):
     trials: Annotated[
         int,
         Keyword(
-            Form.WHOLE, Topic.METHOD, "Replays of each design.", default=200, check=checks.whole(20)
+            Form.WHOLE,
+            Topic.METHOD,
+            "Replays of each design. An A/B test's stop sooner, once its standard error is known.",
+            default=200,
+            check=checks.whole(20),
         ),
     ]
 
@@ -134,7 +177,7 @@ PLAN = Interface(
     PlanKeywords,
     refused={
         **dict.fromkeys(
-            ("treated", "control", "segment", "auxiliary", "unit"), "it replays whole blocks"
+            ("treated", "control", "segment", "auxiliary"), "it replays two arms on all the rows"
         ),
         "planned": "each of durations is tried as the plan, with looks",
     },

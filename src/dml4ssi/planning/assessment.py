@@ -11,8 +11,10 @@ from dml4ssi.arrays import Floats
 from dml4ssi.design.spans import DAY, Span, parse_span
 from dml4ssi.design.switchback import ACROSS_MARKETS
 from dml4ssi.errors import InputError, counted
+from dml4ssi.keywords.trials import PlannedEffect, Randomize
 from dml4ssi.planning.replay import CandidateDesign, Replayed
 from dml4ssi.planning.sharing import CoinKind
+from dml4ssi.remarks import Remark
 
 MOST_REFUSED = 0.05  # of a design's replays
 MOST_WARNED = 0.5  # of them, before a design is a last resort
@@ -23,14 +25,14 @@ MARGIN = 2.5  # Monte Carlo errors by which the false-positive rate may pass its
 class Candidate:
     """What the replays of one design showed. The figures are None if too many were refused."""
 
-    block: str
+    block: str | None  # None in an A/B test
     duration: str
     trials: int
     refused: int
     warned: float | None = None  # the share of replays whose analysis gave a warning
     false_positive_rate: float | None = None
     false_positive_rate_mce: float | None = None  # its Monte Carlo error
-    std_error: float | None = None  # the root mean square of the estimates, whose truth is zero
+    std_error: float | None = None  # of the estimate, where there is no effect
     detectable_effect: float | None = None  # the minimum detectable effect at the target power
     power: float | None = None  # for the effect that the caller named, if any
     valid: bool = False  # the false-positive rate is within `MARGIN` of its nominal level
@@ -38,6 +40,12 @@ class Candidate:
     flip: str | None = None
     coin: CoinKind | None = None  # with neighbors: what each coin is flipped for
     groups: int | None = None  # and how many coins each block then takes
+    randomize: Randomize | None = None  # this and `estimand` only where A/B tests were tried
+    estimand: PlannedEffect | None = None
+    rows: int | None = None  # that an A/B test gathers, in both arms together
+    units: int | None = None
+    baseline: float | None = None  # the metric's level in the history
+    extrapolated: bool | None = None  # the duration is longer than the history could replay
 
 
 @dataclass(frozen=True)
@@ -72,16 +80,12 @@ def assess(
     estimates, above, below, warned = np.array(trials).T
 
     std_error = float(np.sqrt(np.mean(estimates**2)))
-    if not std_error:
-        raise InputError(
-            "The outcome is constant in the history, so it says nothing about a design's power. "
-            "Check the column, or give a longer history."
-        )
+    require_spread(std_error)
     rate = float(np.mean((estimates > above) | (-estimates > below)))
     highest_rate = 1 - level + MARGIN * np.sqrt(level * (1 - level) / count)
 
     def excess_power(size: float) -> float:
-        return _power(size, std_error, above, below) - target_power
+        return power_of(size, std_error, above, below) - target_power
 
     surely_detected = float(np.max([above, below])) + 8 * std_error
     return replace(
@@ -91,12 +95,25 @@ def assess(
         false_positive_rate_mce=float(np.sqrt(rate * (1 - rate) / count)),
         std_error=std_error,
         detectable_effect=optimize.brentq(excess_power, 0, surely_detected),
-        power=None if effect is None else _power(effect, std_error, above, below),
+        power=None if effect is None else power_of(effect, std_error, above, below),
         valid=bool(rate <= highest_rate),
     )
 
 
-def _power(effect: float, std_error: float, above: Floats, below: Floats) -> float:
+def require_spread(std_error: float) -> None:
+    if not std_error:
+        raise InputError(
+            "The outcome is constant in the history, so it says nothing about a design's power. "
+            "Check the column, or give a longer history."
+        )
+
+
+def refusal_warning(refusals: Sequence[str]) -> Remark:
+    text = f"{len(refusals):,} replays were refused. The first: {refusals[0]}"
+    return Remark("refused_replays", text, n=len(refusals))
+
+
+def power_of(effect: float, std_error: float, above: Floats, below: Floats) -> float:
     """The chance of rejecting zero, if the estimate is normal about `effect`.
 
         power = mean over replays of Φ((effect − c₊)/σ) + Φ((−effect − c₋)/σ)
@@ -154,6 +171,20 @@ def eligible_among(candidates: Sequence[Candidate]) -> list[Candidate]:
     """The valid designs, without those that mostly warned unless they all did."""
     valid = [candidate for candidate in candidates if candidate.valid]
     return [candidate for candidate in valid if (candidate.warned or 0) < MOST_WARNED] or valid
+
+
+def design_phrase(candidate: Candidate) -> str:
+    if candidate.block is None:
+        return f"an A/B test by {candidate.randomize}"
+    return f"a switchback in blocks of {candidate.block}"
+
+
+def share_of_baseline(effect: float | None, baseline: float | None) -> str | None:
+    """An effect in percent of the metric's level, where that level is above zero."""
+    if effect is None or baseline is None or baseline <= 0:
+        return None
+    percent = 100 * effect / baseline
+    return f"{percent:,.0f}%" if abs(percent) >= 10 else f"{percent:.2g}%"
 
 
 def arms_phrase(candidate: Candidate) -> str:
