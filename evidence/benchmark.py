@@ -384,4 +384,6 @@ def cluster(files=30):
 
 
 if __name__ == "__main__":
-    run_sections(tables, doubleml, cupac, scaling, growth, zones, events, planning, guard, startup, cluster)
+    run_sections(
+        tables, doubleml, cupac, scaling, growth, zones, events, planning, guard, startup, cluster
+    )

@@ -34,7 +34,9 @@ def write_parquet(folder, users, orders):
         buyer = rng.choice(users, daily, p=keenness / keenness.sum())
         time = day * DAY + np.sort(rng.integers(DAY, size=daily))
         amount = rng.exponential(30, daily) * (1 + LIFT * arm[buyer] * (time >= exposed[buyer]))
-        table = pl.DataFrame({"user": ids[buyer], "ordered": _times(time), "amount": amount.round(2)})
+        table = pl.DataFrame(
+            {"user": ids[buyer], "ordered": _times(time), "amount": amount.round(2)}
+        )
         status = pl.when(pl.Series(rng.random(daily) < PAID)).then(pl.lit("paid"))
         table = table.with_columns(status=status.otherwise(pl.lit("cancelled")))
         table.write_parquet(folder / "orders" / f"day-{day - DAYS[0]}.parquet")

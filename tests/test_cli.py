@@ -96,6 +96,7 @@ def test_the_demo_finds_the_planted_effect(run, monkeypatch):
         "docs/launch.md",
         "docs/ab-tests.md",
         "docs/effects.md",
+        "docs/events.md",
         "docs/studies.md",
         "docs/warnings.md",
         "docs/zones.md",

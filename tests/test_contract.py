@@ -20,6 +20,7 @@ from dml4ssi.keywords.shared import SharedOptions
 from evidence.snapshot import leaves, relative_change
 
 ROWS = 1500
+NOTES = ("notes", "note_codes", "note_counts")
 
 
 def fit(rows):
@@ -40,7 +41,7 @@ REFUSED = {
     "global": {"unit", "drop_units"},
     "long-run": {"auxiliary", "weights"},
     "custom": {"treated", "control", "segment", "outcome_learner", "cluster", "metric", "cap"}
-    | {"drop_units"},
+    | {"drop_units", "events", "attributes", "fill_missing", "lookback"},
 }
 
 
@@ -242,7 +243,7 @@ def test_keywords_of_the_period(effect):
         d=log["d"].where(inside), at=log["at"].mask(log.index == 0, pd.Timestamp(0))
     )
     found, cut = effect(faulty, **period), effect(log[inside])
-    assert_same(found, cut, ignored=("left_out", "notes", "note_codes", "note_counts"))
+    assert_same(found, cut, ignored=("left_out", *NOTES))
     assert found.left_out == {**cut.left_out, "outside the period": (~inside).sum()}
     assert [note.n for note in found.notes if note.code == "outside_period"] == [(~inside).sum()]
 
@@ -252,7 +253,7 @@ def test_keywords_of_maturing_outcomes(effect):
     log = effect.log()
     mature = log["at"] <= log["at"].max() - pd.Timedelta("1D")
     found, cut = effect(window="1d"), effect(log[mature], window="0d")
-    assert_same(found, cut, ignored=("left_out", "notes", "note_codes", "note_counts"))
+    assert_same(found, cut, ignored=("left_out", *NOTES))
     assert found.n + sum(found.left_out.values()) == ROWS
     assert [note.n for note in found.notes if note.code == "immature_rows"] == [(~mature).sum()]
 
@@ -363,6 +364,57 @@ def test_keywords_of_missing_values(effect):
     with pytest.raises(ssi.InputError, match=r"'at' is missing .* 2 rows, first in row 71"):
         effect(log)
     assert "Dropped 2 rows" in " ".join(effect(log, drop_missing=True).warnings)
+
+
+@tries("fill_missing")
+def test_keywords_of_blank_outcomes(effect):
+    if effect.refuses("fill_missing", 0):
+        return
+    log = effect.log()
+    blank = log.assign(y=log["y"].where(log["y"] > 4))
+    assert_same(effect(blank, fill_missing=0), effect(blank.fillna(0)), ignored=NOTES)
+
+
+@tries("events event_time event_key aggregate where key exposure")
+def test_keywords_of_events(effect):
+    log = effect.log().assign(request=np.arange(ROWS), kind="request")
+    if effect.refuses("events", log):
+        return
+    orders = pd.DataFrame({"of": log["request"], "paid_at": log["at"], "y": log["y"], "ok": True})
+    too_early = orders.assign(paid_at=orders["paid_at"] - pd.Timedelta("1s"), y=99)
+    found = effect(
+        pd.concat([log, log.assign(kind="echo")]).drop(columns="y"),
+        events=pd.concat([orders.assign(y=-9), orders, too_early, orders.assign(y=99, ok=False)]),
+        **{"key": "request", "event_key": "of", "event_time": "paid_at", "aggregate": "max"},
+        **{"where": {"ok": True}, "exposure": {"kind": "request"}},
+    )
+    assert_same(found, plain(effect), ignored=NOTES)
+
+
+@tries("attributes attribute_key")
+def test_keywords_of_attributes(effect):
+    log = effect.log().assign(request=np.arange(ROWS))
+    if effect.refuses("attributes", log):
+        return
+    attributes = log[["request", "x", "zone"]].rename(columns={"request": "id"})[::-1]
+    tables = {"attributes": attributes, "attribute_key": "id", "key": "request"}
+    assert_same(effect(log.drop(columns=["x", "zone"]), **tables), plain(effect), ignored=NOTES)
+
+
+@tries("lookback")
+def test_keywords_of_the_pre_period(effect):
+    if effect.refuses("lookback", "1d") or effect.refuses("unit", "user"):
+        return
+    log = effect.log().assign(user=np.arange(ROWS) % 400)
+    log["y"] += 3 * np.random.default_rng(0).normal(size=400)[log["user"]]
+    call = {"unit": "user", "since": "2026-03-03"}
+    unadjusted = effect(log, **call, lookback="0d")
+    assert unadjusted.estimate == effect(log[log["at"] >= "2026-03-03"], unit="user").estimate
+    adjusted = effect(log, **call)
+    assert adjusted.std_error < unadjusted.std_error
+    assert adjusted.narrowing == pytest.approx(
+        1 - adjusted.std_error / unadjusted.std_error, abs=0.03
+    )
 
 
 @tries("time_unit")

@@ -44,7 +44,7 @@ def test_the_signature_spells_out_every_keyword(name):
 def test_the_defaults_in_the_signature_are_those_in_use(rides):
     call = inspect.signature(ssi.direct_effect).bind(rides, **RIDES)
     call.apply_defaults()
-    assert len(call.arguments) == 48
+    assert len(call.arguments) == 59
     assert ssi.direct_effect(**call.arguments) == ssi.direct_effect(rides, **RIDES)
 
 

@@ -99,6 +99,14 @@ def _plain_keyword(name: str, value: object) -> Any:
     return {str(key): _plain_keyword(key, item) for key, item in value.items()}
 
 
+def further_tables(keywords: Mapping[str, Any]) -> list[Source]:
+    """The tables besides the log that some keywords, flags or settings name."""
+    tables = [keywords.get(name) for name in ("auxiliary", "neighbors", "events", "attributes")]
+    if isinstance(denominator := keywords.get("denominator"), Mapping):
+        tables.append(denominator.get("events"))
+    return tables
+
+
 def _one_or_all(names: Sequence[str]) -> str | Sequence[str] | None:
     return names[0] if len(names) == 1 else names or None
 

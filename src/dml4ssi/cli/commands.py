@@ -28,11 +28,12 @@ SIMULATED_ROWS = 1000
 def estimate(
     effect: Effect, file: Any, json: bool = False, report: str | None = None, **flags: Any
 ) -> None:
+    from dml4ssi.analysis.request import further_tables
     from dml4ssi.inference.check_warning import without_check_warnings
     from dml4ssi.report.text import results_text
     from dml4ssi.report.wording import row_names
 
-    _require_output(report, file, *map(flags.get, ("auxiliary", "schedule", "neighbors")))
+    _require_output(report, file, flags.get("schedule"), *further_tables(flags))
     with without_check_warnings():
         answer = call_on_log(getattr(ssi, effect.function), file, _with_design(flags))
     results = [answer] if isinstance(answer, ssi.Result) else list(answer)

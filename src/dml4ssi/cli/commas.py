@@ -17,7 +17,7 @@ def call_on_log(function: Callable[..., Any], file: Any, flags: dict[str, Any]) 
     --time a,b is a date and a time of day, or else one column of that name. So is --end a,b.
     """
     call = _repeatable(function, file)
-    columns = {name: split(flags.get(name, "")) for name in ("time", "end")}
+    columns = {name: split(flags.get(name, "")) for name in ("time", "end", "event_time")}
     pairs = {name: parts for name, parts in columns.items() if len(parts) == 2}
     try:
         return _call_with_arms(call, {**flags, **pairs})

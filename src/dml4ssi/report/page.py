@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 
 import jinja2
 
+from dml4ssi.analysis.request import further_tables
 from dml4ssi.errors import InputError
 from dml4ssi.inference.result import Result
 from dml4ssi.output import Target, atomic, require_writable
@@ -60,7 +61,7 @@ def _input_paths(results: Sequence[Result]) -> Iterator[str]:
     for settings in (result.settings for result in results):
         match = _SCHEDULE.search(str(settings.get("design")))
         schedule = ast.literal_eval(match[1]) if match else None
-        for source in (*map(settings.get, ("log", "auxiliary", "neighbors")), schedule):
+        for source in (*further_tables(settings), settings.get("log"), schedule):
             if isinstance(source, list):
                 yield from map(str, source)
             elif source:

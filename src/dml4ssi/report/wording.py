@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
+from dml4ssi.analysis.options import has_events
 from dml4ssi.effects import EFFECTS
 from dml4ssi.errors import counted
 from dml4ssi.inference.result import (
@@ -29,20 +31,19 @@ def outcome_name(result: Result) -> str:
     if result.metric == "total":
         return f"total {name}{period}"
     if result.metric == "ratio":
-        return f"{name} per {_denominator_name(result)}"
+        return f"{name} per {_denominator_name(result.settings)}"
     if result.metric == "quantile":
         level = result.settings.get("quantile", 0.5)
         return f"the {'median' if level == 0.5 else f'{level:g} quantile'} of {name}"
     return name
 
 
-def _denominator_name(result: Result) -> str:
-    """With events, a denominator may be given by its own keywords, and by default counts them."""
-    denominator = result.settings.get("denominator")
-    if isinstance(denominator, Mapping):
-        denominator = denominator.get("outcome")
-    is_joined = any(note.code == "events_joined" for note in result.notes)
-    return str(denominator or ("event" if is_joined else "row"))
+def _denominator_name(settings: Mapping[str, Any]) -> str:
+    given = settings.get("denominator")
+    if isinstance(given, Mapping):
+        has_some = given.get("aggregate") == "any"
+        return "unit with an event" if has_some else str(given.get("outcome") or "event")
+    return str(given or ("event" if has_events(settings) else "row"))
 
 
 def arm_name(result: Result) -> str:
