@@ -146,6 +146,20 @@ def test_events_that_end_too_early_are_warned_of_where_no_unit_waits():
     assert not effect(events=stale, window=None, until=START + timedelta(9)).warnings
 
 
+def test_a_late_first_exposure_is_no_stray_while_events_still_come():
+    log, _ = shop()
+    burst = days(np.random.default_rng(1).exponential(0.02, USERS))
+
+    def with_one_at(day):
+        return log.with_columns(at=burst.scatter(0, START + timedelta(day)))
+
+    result = effect(with_one_at(13), lookback="0d")
+    assert result.n == USERS
+    assert "stray_times" not in [warning.code for warning in result.warnings]
+    with pytest.raises(ssi.InputError, match="1 stray time"):
+        effect(with_one_at(400))
+
+
 def test_looks_fall_due_as_the_events_arrive():
     log, orders = shop()
 

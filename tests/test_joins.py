@@ -1,6 +1,7 @@
 """The joined table is what plain SQL gives, from frames, from files and inside a database."""
 
 from datetime import datetime, timedelta
+from itertools import product
 
 import duckdb
 import numpy as np
@@ -103,6 +104,16 @@ def as_frame(frame, path, connection):
     return frame
 
 
+def as_lazy_frame(frame, path, connection):
+    return frame.lazy()
+
+
+def as_data_set(frame, path, connection):
+    from pyarrow.dataset import dataset
+
+    return dataset(frame.to_arrow())
+
+
 def as_csv(frame, path, connection):
     frame.write_csv(path.with_suffix(".csv"))
     return path.with_suffix(".csv")
@@ -131,13 +142,13 @@ def as_text_in_duckdb(frame, path, connection):
 
 
 KINDS = [as_frame, as_csv, as_parquet_files, as_duckdb, as_ibis, as_text_in_duckdb]
+PAIRS = [*product(KINDS, KINDS), (as_lazy_frame, as_data_set), (as_data_set, as_lazy_frame)]
 JOIN = {"unit": "user", "time": "at", "event_key": "customer", "event_time": "ordered"}
 
 
 @pytest.fixture
 def small_pieces(monkeypatch):
     monkeypatch.setattr(pieces, "PIECE_ROWS", 170)
-    monkeypatch.setattr(backends, "PIECE_ROWS", 170)
     monkeypatch.setattr(delimited, "BLOCK_CHARACTERS", 3000)
 
 
@@ -146,7 +157,7 @@ def by_user(request, *names):
     return frame.select(pl.col("user").cast(pl.Int64), *names).sort("user")
 
 
-@pytest.mark.parametrize("seed", range(36))
+@pytest.mark.parametrize("seed", range(len(PAIRS)))
 def test_the_joined_table_is_that_of_plain_sql(seed, tmp_path, small_pieces):
     exposures, events = tables(seed)
     asked, whole_dates = question(seed), seed % 4 == 3
@@ -154,8 +165,8 @@ def test_the_joined_table_is_that_of_plain_sql(seed, tmp_path, small_pieces):
         events = events.with_columns(pl.col("ordered").dt.date())
     expected = reference(exposures, events, asked, whole_dates)
     with duckdb.connect() as connection:
-        log = KINDS[seed // 6](exposures, tmp_path / "exposures", connection)
-        orders = KINDS[seed % 6](events, tmp_path / "orders", connection)
+        log = PAIRS[seed][0](exposures, tmp_path / "exposures", connection)
+        orders = PAIRS[seed][1](events, tmp_path / "orders", connection)
         request = joined(log, events=orders, outcome="amount", **JOIN, **asked)
     first_at = pl.col("at").cast(pl.String).str.to_datetime(time_unit="us")
     table = by_user(request, first_at, "amount", "amount before exposure")

@@ -17,7 +17,12 @@ from dml4ssi.errors import InputError, TooShort
 from dml4ssi.joins import accounts
 from dml4ssi.joins.attributes import look_up
 from dml4ssi.joins.engine import find_exposures, tally_events
-from dml4ssi.joins.export import early_end_warnings, export_time, require_window_over
+from dml4ssi.joins.export import (
+    early_end_warnings,
+    export_time,
+    latest_plausible,
+    require_window_over,
+)
 from dml4ssi.joins.keys import KeyIndex
 from dml4ssi.joins.measure import ExposureLog, Measure
 from dml4ssi.joins.periods import Enrolment
@@ -84,6 +89,9 @@ def with_joins(request: Request) -> Request:
         draft = _with_outcomes(draft, request, tallies, enrolment, "unit" if by_unit else "row")
         draft, pre_period = _with_pre_period(draft, request, tallies)
         join = replace(join, exported=export_time(tallies, enrolment), by_unit=by_unit)
+        if by_unit:
+            stragglers_until = latest_plausible(tallies, enrolment)
+            draft = replace(draft, roles={**draft.roles, "stragglers_until": stragglers_until})
         if enrolment is not None and request.roles.time is None:
             require_window_over(tallies, enrolment, join.exported)
     if by_unit and options["drop_units"] is not None:

@@ -106,6 +106,8 @@ def event_notes(name: str, tally: Tally, owner: str, is_timed: bool) -> Iterator
     text += f". Of the table's {counted(tally.rows, 'row')}, {shown or 'none count'}."
     if is_timed and tally.clock is not None and tally.clock.whole_dates:
         text += f" Events have only dates, so all on the day of {start} count."
+    if not is_timed and owner == "unit":
+        text += " If some are from before the experiment, give event_time, with time or since."
     yield Remark("events_joined", text, n=events[COUNTED])
 
     if unmatched := events[UNMATCHED]:

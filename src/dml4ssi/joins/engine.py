@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-from dml4ssi.joins.backends import fetched_pieces, is_database_query
 from dml4ssi.joins.exposures import Exposures, first_exposures
 from dml4ssi.joins.file_events import tally_pieces
 from dml4ssi.joins.keys import KeyIndex
@@ -15,6 +14,7 @@ from dml4ssi.joins.tally import Tally
 from dml4ssi.read.database import opened
 from dml4ssi.read.lazy import querying
 from dml4ssi.read.pieces import pieces
+from dml4ssi.read.streams import is_database_query
 from dml4ssi.remarks import Remark
 
 
@@ -28,7 +28,7 @@ def find_exposures(log: ExposureLog) -> Exposures:
             with querying(NeedsParsing):
                 return first_in_query(source, log)
         except NeedsParsing as cause:
-            exposures = first_exposures(fetched_pieces(*wanted), log)
+            exposures = first_exposures(pieces(*wanted), log)
             notes = (*exposures.table.notes, _fetched_note("the log", cause))
             return replace(exposures, table=replace(exposures.table, notes=notes))
 
@@ -43,7 +43,7 @@ def tally_events(measure: Measure, index: KeyIndex, enrolment: Enrolment | None)
             with querying(NeedsParsing):
                 return tally_query(source, measure, index, enrolment)
         except NeedsParsing as cause:
-            tally = tally_pieces(fetched_pieces(*wanted), measure, index, enrolment)
+            tally = tally_pieces(pieces(*wanted), measure, index, enrolment)
             return replace(tally, notes=(*tally.notes, _fetched_note("the events", cause)))
 
 

@@ -41,6 +41,14 @@ def export_time(tallies: Mapping[str, Tally], enrolment: Enrolment | None) -> In
     return Instant(time, False, minute_text(time + _offset(enrolment)), is_stated=False)
 
 
+def latest_plausible(tallies: Mapping[str, Tally], enrolment: Enrolment | None) -> int | None:
+    """The latest time that the events bear out, if they have times."""
+    if enrolment is None:
+        return None
+    ends = [end for tally in tallies.values() if (end := _end(tally, enrolment))]
+    return max((int(end.silent_from) for end in ends), default=None)
+
+
 def require_window_over(
     tallies: Mapping[str, Tally], enrolment: Enrolment, exported: Instant | None
 ) -> None:

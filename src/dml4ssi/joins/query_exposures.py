@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from dml4ssi.errors import InputError, counted
-from dml4ssi.joins.backends import Query, fetched, renamed, with_own_names
+from dml4ssi.joins.backends import Query, fetched, renamed
 from dml4ssi.joins.exposures import Exposures
 from dml4ssi.joins.measure import ExposureLog
 from dml4ssi.joins.query_columns import TimeColumn, as_label, is_blank, none_pass, passing
@@ -17,6 +17,7 @@ from dml4ssi.log.period import Instant, Selection, read_instant
 from dml4ssi.read.names import Wanted
 from dml4ssi.read.parse.text import as_labels
 from dml4ssi.read.parse.zones import localised
+from dml4ssi.read.streams import with_own_names
 from dml4ssi.read.table import Table
 
 

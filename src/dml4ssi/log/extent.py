@@ -115,13 +115,17 @@ def find_extent(
     """
     name = moment_name(roles.time or "")
     hours = _merged(pl.concat(pieces), "hour")
-    extent = _far_strays(hours, name, table, drop)
+    stragglers = _stragglers(hours, roles.stragglers_until)
+    extent = _far_strays(hours, stragglers, name, table, drop)
     hours = hours.filter(~extent.strays.hold(hours["first"].to_numpy()))
-    extent = replace(extent, pauses=_pauses(hours))
+    pauses = _pauses(hours)
+    has_pauses = roles.stragglers_until is None  # a lull in new units is none
+    extent = replace(extent, pauses=pauses if has_pauses else Intervals())
     if not roles.on_clock:
         return extent
     hours = hours.filter(pl.col("size") > 0)
-    mistimed = _mistimed_hours(hours, extent.pauses, selection)
+    mistimed = _mistimed_hours(hours, pauses, selection)
+    mistimed &= ~stragglers.hold(hours["first"].to_numpy())
     if not mistimed.any():
         return extent
     strays, rest = hours.filter(mistimed), hours.filter(~mistimed)
@@ -129,7 +133,7 @@ def find_extent(
     return replace(
         extent,
         mistimed=Intervals(strays["first"].to_numpy(), strays["last"].to_numpy()),
-        pauses=_pauses(rest),
+        pauses=_pauses(rest) if has_pauses else Intervals(),
         warnings=(*extent.warnings, warning),
         mistimed_rows=warning.n or 0,
     )
@@ -163,12 +167,22 @@ def _pauses(hours: pl.DataFrame) -> Intervals:
     return Intervals(last[:-1][is_pause] + 1, first[1:][is_pause] - 1)
 
 
-def _far_strays(hours: pl.DataFrame, name: str, table: Table, drop: bool) -> Extent:
+def _stragglers(hours: pl.DataFrame, until: int | None) -> Intervals:
+    """The time, after half of the units have come, in which a lone first exposure is no stray."""
+    if until is None or not hours.height:
+        return Intervals()
+    first, _, rows = _first_last_rows(hours)
+    return Intervals(np.array([weighted_median(first, rows)]), np.array([until]))
+
+
+def _far_strays(
+    hours: pl.DataFrame, stragglers: Intervals, name: str, table: Table, drop: bool
+) -> Extent:
     if not _has_long_gap(hours):
         return Extent()
     days = _by_day(hours)
     first, last, rows = _first_last_rows(days)
-    stray = _stray_days(first, last, rows, _usual_gap(first, last, rows))
+    stray = _stray_days(first, last, rows, _usual_gap(first, last, rows)) & ~stragglers.hold(first)
     if not stray.any():
         return Extent()
 

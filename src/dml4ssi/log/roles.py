@@ -51,6 +51,8 @@ class Roles:
     control: object = None
     pre_period: tuple[tuple[str, str], ...] = ()  # an outcome, and a covariate that was made for it
     fill: float | None = None  # what a blank outcome stands for
+    # Where rows are first exposures, which thin out: the time up to which a straggler is no stray.
+    stragglers_until: int | None = None
     on_clock: bool = False  # the analysis cannot do with times that only give an order
 
     def __post_init__(self) -> None:

@@ -6,11 +6,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 
+from dml4ssi.read.database import opened
 from dml4ssi.read.files import find_files, is_path, open_file
 from dml4ssi.read.formats.detect import blaming, read_in_parts
 from dml4ssi.read.names import Wanted
 from dml4ssi.read.options import DETECT, Part, Reading
+from dml4ssi.read.streams import can_stream, streamed
 from dml4ssi.read.table import Source, Table, load_table, one_table
 
 PIECE_ROWS = 1_000_000
@@ -28,10 +31,24 @@ def pieces(
     source: Source, columns: Sequence[str], reading: Reading = DETECT, optional: Sequence[str] = ()
 ) -> Iterator[Table]:
     """What `load_table` gives, in at least one piece. Messages place a row in the whole."""
-    if not is_path(source):
-        yield from _slices(load_table(source, columns, reading, optional))
-        return
     wanted = Wanted(tuple(columns), tuple(optional))
+    with opened(source) as (source,):
+        if is_path(source):
+            yield from _of_files(source, wanted, reading)
+        elif can_stream(source):
+            yield from _of_stream(streamed(source, wanted, PIECE_ROWS), reading)
+        else:
+            yield from _slices(load_table(source, columns, reading, optional))
+
+
+def _of_stream(frames: Iterator[pl.DataFrame], reading: Reading) -> Iterator[Table]:
+    before = 0
+    for frame in frames:
+        yield Table(frame, reading, kept=np.arange(frame.height) + before)
+        before += frame.height
+
+
+def _of_files(source: Source, wanted: Wanted, reading: Reading) -> Iterator[Table]:
     paths, passed_over = find_files(source)
     before = 0
     for runs in _batches(_runs(paths, wanted, reading)):
