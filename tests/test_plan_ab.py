@@ -202,8 +202,13 @@ def test_a_table_without_times_may_be_sorted_and_is_thinned_if_long(monkeypatch)
 
 def test_a_history_whose_traffic_changes_is_warned_of():
     first_visits = visits(days=21).sort("at").unique("user", keep="first")
-    options = {**SPEND, **QUICK, "randomize": "unit", "durations": ["21d"]}
-    assert codes(ssi.plan(first_visits, **options).warnings) == ["history_trend"]
+    options = {**SPEND, **QUICK, "randomize": "unit", "durations": ["7d"]}
+    plan = ssi.plan(first_visits, **options)
+    assert codes(plan.warnings) == ["history_trend"]
+    (week,) = plan.candidates  # whose error is that of the units that it names
+    assert week.std_error == pytest.approx(
+        2 * first_visits["spend"].std() / week.units**0.5, rel=0.15
+    )
 
 
 def test_a_market_gets_both_effects_beside_a_switchback():

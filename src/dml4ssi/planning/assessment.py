@@ -15,6 +15,7 @@ from dml4ssi.keywords.trials import PlannedEffect, Randomize
 from dml4ssi.planning.replay import CandidateDesign, Replayed
 from dml4ssi.planning.sharing import CoinKind
 from dml4ssi.remarks import Remark
+from dml4ssi.report.digits import plain
 
 MOST_REFUSED = 0.05  # of a design's replays
 MOST_WARNED = 0.5  # of them, before a design is a last resort
@@ -177,6 +178,11 @@ def design_phrase(candidate: Candidate) -> str:
     if candidate.block is None:
         return f"an A/B test by {candidate.randomize}"
     return f"a switchback in blocks of {candidate.block}"
+
+
+def rounded(value: float) -> str:
+    """To three digits, with no exponent for a count or an amount."""
+    return plain(float(f"{value:.3g}"))
 
 
 def share_of_baseline(effect: float | None, baseline: float | None) -> str | None:

@@ -8,7 +8,13 @@ from dml4ssi.design.spans import parse_span
 from dml4ssi.errors import InputError
 from dml4ssi.keywords.trials import PlanKeywords
 from dml4ssi.planning.ab.sizing import plan_ab_test
-from dml4ssi.planning.assessment import MOST_WARNED, Candidate, design_phrase, eligible_among
+from dml4ssi.planning.assessment import (
+    MOST_WARNED,
+    Candidate,
+    design_phrase,
+    eligible_among,
+    rounded,
+)
 from dml4ssi.planning.choices import ABTest
 from dml4ssi.planning.plans import Plan
 from dml4ssi.planning.switchbacks import plan_switchback
@@ -16,8 +22,9 @@ from dml4ssi.read.table import Source
 from dml4ssi.remarks import Remark
 
 _OTHER_QUESTION = (
-    "The direct effect answers another question: what the treatment does to one {whom} while the "
-    "shared state runs as it did. A launch also moves that state, and only {designs} that."
+    "The direct effect answers another question: what the treatment does while the shared state "
+    "runs as it did. A launch also moves that state, which only a switchback or the long-run "
+    "effect allows for."
 )
 _ROWS_OR_UNITS = (
     "With a coin for each row a user meets both arms, so that test misses whatever builds up over "
@@ -87,12 +94,13 @@ def _rank(plan: Plan, target_power: float) -> tuple[bool, float, float]:
 
 def _rivals_sentence(rivals: Sequence[Candidate | None]) -> str:
     phrases = [
-        f"{design_phrase(rival)} detects a {rival.estimand} effect of {rival.detectable_effect:.3g}"
+        f"{design_phrase(rival)} detects a {rival.estimand} effect of "
+        + rounded(rival.detectable_effect)
         + (" (but its analysis mostly warns)" if (rival.warned or 0) >= MOST_WARNED else "")
         for rival in rivals
         if rival and rival.detectable_effect
     ]
-    return f"In as long, {'; '.join(phrases)}." if phrases else ""
+    return f"In the same time, {'; '.join(phrases)}." if phrases else ""
 
 
 def _caveats(winner: Plan, candidates: Sequence[Candidate]) -> list[str]:
@@ -101,9 +109,7 @@ def _caveats(winner: Plan, candidates: Sequence[Candidate]) -> list[str]:
     coins = {candidate.randomize for candidate in candidates}
     caveats = []
     if "direct" in estimands and len(estimands) > 1:
-        whom = "unit" if "unit" in coins else "row"
-        designs = "a switchback or the long-run effect measures"
-        caveats.append(_OTHER_QUESTION.format(whom=whom, designs=designs))
+        caveats.append(_OTHER_QUESTION)
         if winner.estimand == "direct":
             caveats.append("No such design was sound here, so this plan does not size a launch.")
     if {"long-run", "global"} <= estimands:

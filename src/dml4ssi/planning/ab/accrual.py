@@ -15,6 +15,7 @@ from dml4ssi.arrays import Floats, Ints
 HALVINGS = 12  # a shorter stretch than that is taken to be like the shortest
 DOUBLINGS = 6  # no history says how users return over more than 64 times its length
 MOST_GROWTH = 2  # of the increments, for each doubling: neither count can outgrow the rows
+SLIGHT_GROWTH = 1.02  # of a unit's rows, from half the history to all of it
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,12 @@ class Accrual:
     @property
     def has_returns(self) -> bool:
         return bool(self.cluster_size[-1] > 1)
+
+    @property
+    def keeps_returning(self) -> bool:
+        """Whether a longer log gives each unit more rows, and does not just list more units."""
+        half, whole = self.cluster_size[HALVINGS - 1 : HALVINGS + 1]
+        return bool(whole > SLIGHT_GROWTH * half)
 
     def units_at(self, rows: float) -> float:
         return rows / self._at(rows, self.rows / self.units)

@@ -34,7 +34,9 @@ class Forecast:
             test, span = self.replayer.test, Span(duration, self.history.extent.clock)
             label = f"Replays of {span} by {test.randomize}, {test.estimand}"
             replays = self.replayer.until_precise(partial(self.history.period, duration), label)
-            self.replayed[duration] = Replayed.of(replays)
+            self.replayed[duration] = Replayed.of(
+                replays, self.history.usual_duration(duration, len(replays))
+            )
         return self.replayed[duration]
 
     def basis(self, duration: int) -> Replayed:
@@ -44,13 +46,13 @@ class Forecast:
 
     def precision(self, duration: int) -> Precision:
         """From the nearest duration that was replayed, and allowing for the looks."""
-        keywords, nearest = self.replayer.keywords, self._nearest(duration)
+        keywords = self.replayer.keywords
         is_direct = self.replayer.test.estimand == "direct"
-        replayed, looks = self.replayed[nearest], keywords["looks"] or 1
+        replayed, looks = self.replayed[self._nearest(duration)], keywords["looks"] or 1
         variance = partial(self._variance, replayed.correlation)
         precision = replayed.precision(keywords["probability"], is_direct=is_direct).scaled(
-            variance=variance(duration) / variance(nearest),
-            rows=self._size(duration) / self._size(nearest),
+            variance=variance(duration) / variance(replayed.usual_duration),
+            rows=self._size(duration) / self._size(replayed.usual_duration),
         )
         earlier = [
             variance(duration * look / looks) / variance(duration) for look in range(1, looks)
@@ -85,7 +87,7 @@ class Forecast:
     def rests_on_returns(self) -> bool:
         """Whether units keep their arm and come back, so that the variance falls slowly."""
         accrual = self.history.accrual
-        return self.replayer.test.randomize == "unit" and bool(accrual and accrual.has_returns)
+        return self.replayer.test.randomize == "unit" and bool(accrual and accrual.keeps_returning)
 
     def solve(self, effect: float, target_power: float, least: float = 1) -> int | None:
         """The same from the replays so far, and no shorter than `least`."""
@@ -110,7 +112,7 @@ class Forecast:
     def _variance(self, correlation: float, duration: float) -> float:
         """Up to a constant: Kish's design effect, 1 + ρ·(Σn²/Σn − 1), over the size."""
         history, design_effect = self.history, 1.0
-        if history.accrual and self.rests_on_returns and not history.counts_units:
+        if history.accrual and not history.counts_units:  # with a coin for each row, ρ is 0
             cluster_size = history.accrual.cluster_size_at(history.rows(duration))
             design_effect += correlation * (cluster_size - 1)
         return design_effect / self._size(duration)

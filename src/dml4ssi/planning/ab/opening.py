@@ -67,7 +67,7 @@ def could_take_earlier_rows(history: History) -> bool:
         and not history.counts_units
         and options["metric"] not in ("total", "count")
         and options["since"] is options["lookback"] is None
-        and bool(accrual and accrual.has_returns)
+        and bool(accrual and accrual.keeps_returning)
     )
 
 
@@ -130,7 +130,7 @@ def _of_exposures(
     )
     rows = _without_dropped_units(mature_history(plain), stated)
     assert rows.wall is not None
-    return OfExposures(
+    history = OfExposures(
         request=stated,
         log=without_pauses(rows),
         timeline=_timeline(rows, clock=True),
@@ -142,6 +142,10 @@ def _of_exposures(
         before=_wanted_before(joined),
         has_own_events=options["events"] is None or is_same_table(options["events"], stated.log),
     )
+    # With one exposure each and no event before it, no later period has a pre-period either.
+    if not joined.pre_period and not (history.accrual and history.accrual.keeps_returning):
+        return replace(history, before=0)
+    return history
 
 
 def _exposures(request: Request) -> Table:
@@ -176,16 +180,17 @@ def _require_whole_dates(duration: Span, timeline: Timeline) -> None:
 
 def _trend(timeline: Timeline) -> Iterator[Remark]:
     position, extent, step, _ = timeline
-    if not extent.clock or extent.size < 2 * WEEK or WEEK % step:
+    if not extent.clock or extent.size <= WEEK or WEEK % step:
         return
-    first = int(np.sum(position < WEEK))
-    last = int(np.sum((extent.size - 1 - position) // WEEK == 0))
+    ends = Span(min(WEEK, extent.size - WEEK), clock=True)  # so that both have the same weekdays
+    first = int(np.sum(position < ends.size))
+    last = int(np.sum((extent.size - 1 - position) // ends.size == 0))
     fewer, more = sorted((first, last))
     if more > MOST_TREND * fewer and more - fewer > TREND_Z * (more + fewer) ** 0.5:
         yield Remark(
             "history_trend",
-            f"The history has {first:,} rows in its first week and {last:,} in its last, and the "
-            "plan goes by their average. Keep the weeks that are like those to come, with since "
+            f"The history has {first:,} rows in its first {ends} and {last:,} in its last, and the "
+            "plan goes by its mean traffic. Keep the days that are like those to come, with since "
             "(--since) or until (--until). If it lists only each user's first visit, give every "
             "visit, since an experiment meets returning users anew.",
         )

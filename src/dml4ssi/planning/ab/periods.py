@@ -99,6 +99,18 @@ class History:
             return self.log.take(np.sort(np.argsort(keys)[:duration]))
         return self.log.take(self._inside(self._start(duration, number), duration))
 
+    def usual_duration(self, duration: int, replays: int) -> float:
+        """How long the history's mean traffic takes to bring the rows of so many replays' periods.
+
+        Those may be quieter or busier than the rest. Variances average as the inverse of the rows.
+        """
+        if not self.extent.clock:
+            return duration
+        starts = np.array([self._start(duration, number) for number in range(replays)])
+        position = np.sort(self.timeline.position[self._known])
+        rows = np.searchsorted(position, starts + duration) - np.searchsorted(position, starts)
+        return float(1 / np.mean(self._rate / np.maximum(rows, 1)))
+
     def _start(self, duration: int, number: int) -> int:
         latest = (self.extent.size - duration) // self.step
         earliest = min(self.wanted_before // self.step, latest)
@@ -129,12 +141,15 @@ class _Prepared(History):
         return self.before
 
     def period(self, duration: int, number: int) -> Log:
-        start = self._start(duration, number % PREPARED_PERIODS)
+        start = self._start(duration, number)
         if (start, duration) not in self.periods:
             inside = self._inside(start, duration)
             period = self._prepared(inside) if inside.any() else self.log.take(inside)
             self.periods[start, duration] = period
         return self.periods[start, duration]
+
+    def _start(self, duration: int, number: int) -> int:
+        return super()._start(duration, number % PREPARED_PERIODS)
 
     def _prepared(self, inside: Mask) -> Log:
         raise NotImplementedError

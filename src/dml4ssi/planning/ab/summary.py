@@ -20,11 +20,13 @@ INVALID_P = 0.001  # so many false positives are no chance; a plan has several d
 class Replayed:
     replays: tuple[Replay, ...]
     refusals: tuple[str, ...]
+    usual_duration: float  # in which the history's usual traffic brings their periods' rows
 
     @staticmethod
-    def of(outcomes: Sequence[Replay | str]) -> "Replayed":
+    def of(outcomes: Sequence[Replay | str], usual_duration: float) -> "Replayed":
         replays = tuple(each for each in outcomes if isinstance(each, Replay))
-        return Replayed(replays, tuple(each for each in outcomes if isinstance(each, str)))
+        refusals = tuple(each for each in outcomes if isinstance(each, str))
+        return Replayed(replays, refusals, usual_duration)
 
     @property
     def trials(self) -> int:
@@ -67,12 +69,16 @@ class Replayed:
         return float(np.mean([replay.correlation for replay in self.replays]))
 
     def precision(self, probability: float, *, is_direct: bool) -> Precision:
+        """Each interval counts as a multiple of its own error, since periods differ in both."""
         require_spread(self._std_error)
+        varied = [replay for replay in self.replays if replay.std_error]
+        reaches = np.array([(r.above, r.below) for r in varied]).T
+        above, below = reaches * self._std_error / [replay.std_error for replay in varied]
         dofs = [replay.dof for replay in self.replays if replay.dof is not None]
         return Precision(
             std_error=self._std_error,
-            above=np.array([replay.above for replay in self.replays]),
-            below=np.array([replay.below for replay in self.replays]),
+            above=above,
+            below=below,
             dof=int(np.median(dofs)) if dofs else None,
             events=self._events,
             is_direct=is_direct,

@@ -6,9 +6,10 @@ from dml4ssi.design.spans import DAY, WEEK, Span, parse_span
 from dml4ssi.planning.ab.forecast import Forecast
 from dml4ssi.planning.ab.opening import could_take_earlier_rows
 from dml4ssi.planning.ab.periods import History
-from dml4ssi.planning.assessment import Candidate, design_phrase, share_of_baseline
+from dml4ssi.planning.assessment import Candidate, design_phrase, rounded, share_of_baseline
 from dml4ssi.planning.choices import has_state
 from dml4ssi.remarks import Remark
+from dml4ssi.report.digits import plain
 
 OUTCOME_GROWS = "With no window, a unit's outcome grows with the duration, and so would the effect."
 GIVE_WINDOW = 'Say in window (--window) for how long its events count, such as "7d".'
@@ -28,11 +29,11 @@ def reason(forecast: Forecast, best: Candidate, needed: Candidate | None) -> str
     detects = f"no {best.estimand} effect that the outcome has room for"
     if best.detectable_effect is not None:
         size = -best.detectable_effect if (effect or 0) < 0 else best.detectable_effect
-        detects = f"a {best.estimand} effect of {_effect(size, best, digits=3)}"
+        detects = f"a {best.estimand} effect of {rounded(size)}{_lift(size, best)}"
 
     if effect is None:
         return f"For {_length(best)}, {design} detects {detects} with {target}."
-    wanted = f"an effect of {_effect(effect, best, digits=6)}"
+    wanted = f"an effect of {plain(effect)}{_lift(effect, best)}"
     if (best.power or 0) >= keywords["power"]:
         text = (
             f"Run {design} for {_length(best)}. Its power for {wanted} is {_power(best)}, and it "
@@ -81,17 +82,19 @@ def _length(candidate: Candidate) -> str:
     if not duration.clock:
         noun = "units" if candidate.rows is None else "rows"
         length, counts[noun] = f"{duration.size:,} {noun}", None
-    gathered = " and ".join(f"{_rounded(n)} {noun}" for noun, n in counts.items() if n)
+    gathered = " and ".join(f"{rounded(n)} {noun}" for noun, n in counts.items() if n)
     return f"{length} (about {gathered})" if gathered else length
 
 
-def _rounded(count: int) -> str:
-    return f"{float(f'{count:.3g}'):,.0f}"
+def _span(size: int, history: History) -> str:
+    if history.extent.clock:
+        return str(Span(size, clock=True))
+    return f"{size:,} {'units' if history.counts_units else 'rows'}"
 
 
-def _effect(size: float, candidate: Candidate, digits: int) -> str:
+def _lift(size: float, candidate: Candidate) -> str:
     lift = share_of_baseline(size, candidate.baseline)
-    return f"{size:.{digits}g}" + (f" ({lift} of {candidate.baseline:.3g})" if lift else "")
+    return f" ({lift} of {rounded(candidate.baseline or 0)})" if lift else ""
 
 
 def notes(
@@ -100,9 +103,9 @@ def notes(
     """What the figures assume."""
     history, test, keywords = forecast.history, forecast.replayer.test, forecast.replayer.keywords
     if any(candidate.extrapolated for candidate in candidates):
-        longest = Span(forecast.longest_replay, history.extent.clock)
+        longest = _span(forecast.longest_replay, history)
         text = (
-            f"Durations over {longest}{'' if longest.clock else ' rows'} are extrapolated, as if "
+            f"Durations over {longest} are extrapolated, as if "
             "traffic and outcomes stay as they were"
         )
         if forecast.rests_on_returns:
@@ -128,17 +131,17 @@ def notes(
 
 def _leeway(forecast: Forecast) -> str:
     """Where the power rises slowly, a small error in it is a large one in the duration."""
-    keywords, clock = forecast.replayer.keywords, forecast.history.extent.clock
+    keywords, history = forecast.replayer.keywords, forecast.history
     effect, power = keywords["effect"], keywords["power"]
     if not effect or not forecast.rests_on_returns:
         return ""
     least, most = (forecast.solve(effect * f, power) for f in (1 + LEEWAY, 1 / (1 + LEEWAY)))
     if least is None:
         return ""
-    longest = Span(most, clock) if most else f"over {Span(forecast.longest, clock)}"
+    longest = _span(most, history) if most else f"over {_span(forecast.longest, history)}"
     return (
         f" If the standard error is {LEEWAY:.0%} off, the duration that is needed is from "
-        f"{Span(least, clock)} to {longest}."
+        f"{_span(least, history)} to {longest}."
     )
 
 
