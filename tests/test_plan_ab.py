@@ -211,6 +211,12 @@ def test_a_history_whose_traffic_changes_is_warned_of():
     )
 
 
+def test_a_quantile_that_moves_in_steps_is_warned_of():
+    options = {"outcome": "pages", "metric": "quantile", "quantile": 0.5, "randomize": "row"}
+    plan = ssi.plan(visits(users=200), **options, **QUICK, durations=[500])
+    assert "tied_quantile" in codes(plan.warnings)
+
+
 def test_a_market_gets_both_effects_beside_a_switchback():
     history = ssi.world("rental", boost=1.0).simulate(600).drop("d")
     options = {"outcome": "booked", "state": "available", "carryover": 2, "blocks": [10]}

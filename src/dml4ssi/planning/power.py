@@ -2,12 +2,13 @@
 
 from typing import Unpack
 
+from dml4ssi.errors import InputError
 from dml4ssi.keywords.signature import takes
 from dml4ssi.keywords.trials import PLAN, PlanKeywords
 from dml4ssi.log.roles import names
 from dml4ssi.planning.ab.sizing import plan_ab_test
 from dml4ssi.planning.assessment import Candidate
-from dml4ssi.planning.choices import designs_asked
+from dml4ssi.planning.choices import counts_units_once, designs_asked
 from dml4ssi.planning.comparison import compare
 from dml4ssi.planning.plans import Plan
 from dml4ssi.planning.switchbacks import plan_switchback
@@ -57,6 +58,9 @@ def plan(log: Source, **keywords: Unpack[PlanKeywords]) -> Plan:
     keywords["state"] = names("state", keywords["state"])
     keywords["covariates"] = names("covariates", keywords["covariates"])
     tests, switchback = designs_asked(keywords)
+    is_read_again = len(tests) + switchback > 1 or counts_units_once(keywords)
+    if is_read_again and isinstance(log, str) and log == "-":
+        raise InputError("This plan reads the history more than once. Save it to a file first.")
     if not tests:
         return plan_switchback(log, keywords)
     if len(tests) == 1 and not switchback:

@@ -39,7 +39,8 @@ def open_history(
     rows = _without_dropped_units(mature_history(request), request)
     counts_units = request.join is not None and request.join.by_unit
     clock = on_clock or (not durations and rows.time is not None and bool(np.ptp(rows.time)))
-    remarks = tuple(column_warnings(rows, rows, len(rows))), rows.notes
+    warnings = tuple(column_warnings(rows, rows, len(rows)))
+    remarks = warnings, tuple(note for note in rows.notes if note not in warnings)
 
     history: History
     if clock and counts_units:

@@ -55,6 +55,7 @@ class Replay(NamedTuple):
     level: float | None  # of the metric, in both arms together
     events: Events | None
     warnings: tuple[Remark, ...]
+    is_tied: bool  # the metric is a quantile that many rows share
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,7 @@ class Replayer:
             by_number = {number: replayed for (number, _), replayed in finished}
             replays += [by_number[number] for number in numbers]
             advance(label, len(numbers), most)
+        advance(label, most - len(replays), most)
         return replays
 
     def coins(self, log: Log) -> Ints:
@@ -145,7 +147,7 @@ class Replayer:
         """Of a period's units or rows. Only an effect that is a mean over them can be thinned."""
         needs_every_row = (
             self.test.estimand != "direct"
-            or self.keywords["metric"] in ("total", "count")
+            or self.keywords["metric"] not in ("mean", "ratio")
             or log.roles.end is not None
         )
         if needs_every_row or len(log) <= THINNED_ROWS:
@@ -201,6 +203,7 @@ def _replay(replayer: Replayer, share: float, task: tuple[int, Log]) -> Replay |
         level=level,
         events=events,
         warnings=result.warnings,
+        is_tied=any(note.code == "tied_quantile" for note in result.notes),
     )
 
 

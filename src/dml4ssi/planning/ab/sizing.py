@@ -147,7 +147,7 @@ def _recommend(
     *,
     is_compared: bool,
 ) -> Plan:
-    """The shortest valid duration with enough power, or else the one with the most."""
+    """The shortest valid duration with enough power, or else the one that comes nearest."""
     history, test, keywords = forecast.history, forecast.replayer.test, forecast.replayer.keywords
     valid = [candidate for candidate in candidates if candidate.valid]
     powered = [candidate for candidate in valid if (candidate.power or 0) >= keywords["power"]]
@@ -164,7 +164,9 @@ def _recommend(
     )
     if not valid:
         return plan
-    best = powered[0] if powered else max(reversed(valid), key=lambda c: c.power or 0)
+    best = powered[0] if powered else valid[-1]
+    if history.outcome_grows and keywords["effect"] and not powered:
+        best = max(valid, key=lambda candidate: candidate.power or 0)
     ending = best if powered or not needed else needed
     return replace(
         plan,
@@ -185,5 +187,8 @@ def _replays_warnings(forecast: Forecast, valid: Sequence[Candidate]) -> Iterato
         yield refusal_warning(refusals)
     if valid:
         duration = valid[-1].duration
-        for warning in forecast.basis(parse_span("duration", duration).size).usual_warnings:
+        replayed = forecast.basis(parse_span("duration", duration).size)
+        if any(replay.is_tied for replay in replayed.replays):
+            yield wording.TIED
+        for warning in replayed.usual_warnings:
             yield Remark(warning.code, f"Most replays for {duration} warned: {warning}")

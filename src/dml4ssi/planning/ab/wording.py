@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dml4ssi.design.spans import DAY, WEEK, Span, parse_span
 from dml4ssi.planning.ab.forecast import Forecast
 from dml4ssi.planning.ab.opening import could_take_earlier_rows
-from dml4ssi.planning.ab.periods import History
+from dml4ssi.planning.ab.periods import History, WithEarlierRows
 from dml4ssi.planning.assessment import Candidate, design_phrase, rounded, share_of_baseline
 from dml4ssi.planning.choices import has_state
 from dml4ssi.remarks import Remark
@@ -13,6 +13,11 @@ from dml4ssi.report.digits import plain
 
 OUTCOME_GROWS = "With no window, a unit's outcome grows with the duration, and so would the effect."
 GIVE_WINDOW = 'Say in window (--window) for how long its events count, such as "7d".'
+TIED = Remark(
+    "tied_quantile",
+    "Many rows share the quantile's value, so it moves in steps and these figures are rough. The "
+    "share of rows above that value, as a 0/1 outcome, can be planned well.",
+)
 LEEWAY = 0.05  # about how far a history of a few thousand units misjudges the standard error
 _EVENTS = {"rate": "a rate", "count": "a count", "amount": "an amount that is mostly zero"}
 _OF_AMOUNTS = " The treatment is taken to change how many are not zero, and not their size."
@@ -62,7 +67,7 @@ def _shortfall(forecast: Forecast, needed: Candidate | None) -> str:
             "Running for longer would not reach it, since the same units keep returning: it takes "
             "more units, or covariates."
         )
-    return "Running for longer would not reach it."
+    return "No duration that can be foreseen would reach it."
 
 
 def _size(candidate: Candidate) -> int:
@@ -152,7 +157,7 @@ def _pre_period_notes(history: History, longest_replay: int) -> Iterator[Remark]
             "This counts on no pre-period. If the experiment's log will also hold each unit's rows "
             'from before since, add lookback="28d" (--lookback 28d) to allow for CUPED.',
         )
-    if not history.wanted_before:
+    if not (history.wanted_before or isinstance(history, WithEarlierRows)):
         return
     before = min(history.extent.size - longest_replay, history.wanted_before)
     text = (
