@@ -21,7 +21,8 @@ from evidence.tables import CHECKPOINTS, markdown, percentage, publish
 
 TRIALS = 500
 START = datetime(2026, 3, 2)
-HISTORY_SEED, TRIAL_SEED = 1, 2
+HISTORIES = 5  # on each of which the test is planned
+HISTORY_SEED, TRIAL_SEED = 3, 4
 
 
 def moments(days):
@@ -97,7 +98,7 @@ def app(draw, rng):
 
 @dataclass(frozen=True)
 class Case:
-    """A test that runs for `days`, at the effect that its plan calls detectable."""
+    """A test that runs for `days`, at the effect that a pilot plan calls detectable."""
 
     world: Callable
     analysis: dict
@@ -110,20 +111,25 @@ class Case:
     further: dict = field(default_factory=dict)  # keywords of the plan alone
 
     def planned(self):
-        tables = self.world(Draw(self.history), np.random.default_rng(HISTORY_SEED))
+        """Each history's candidate, and the experiment that they are for."""
+        size = self.candidate(HISTORIES, -1e-9 if self.falls else None).detectable_effect
+        effect = -size if self.falls else size
+        candidates = [self.candidate(history, effect) for history in range(HISTORIES)]
+        lift = effect / np.mean([candidate.baseline for candidate in candidates])
+        return candidates, Draw(self.days, effect, lift, self.probability, self.before)
+
+    def candidate(self, history, effect):
+        tables = self.world(Draw(self.history), np.random.default_rng([HISTORY_SEED, history]))
         plan = ssi.plan(
             tables.pop("log").drop("d"),
             **{**tables, **self.analysis, **self.further},
             randomize=self.randomize,
             probability=self.probability,
             durations=[f"{self.days}d"],
-            effect=-1e-9 if self.falls else None,
+            effect=effect,
             progress=False,
         )
-        (candidate,) = plan.candidates
-        effect = -candidate.detectable_effect if self.falls else candidate.detectable_effect
-        lift = effect / candidate.baseline
-        return candidate, Draw(self.days, effect, lift, self.probability, self.before), 0.8
+        return plan.candidates[0]
 
     def rejects(self, draw, trial):
         tables = self.world(draw, np.random.default_rng([TRIAL_SEED, trial]))
@@ -149,18 +155,22 @@ class Launch:
     rows: int
 
     def planned(self):
-        past, world = ssi.world(self.name, boost=1.0), ssi.world(self.name, boost=self.boost)
+        effect = ssi.world(self.name, boost=self.boost).truth
+        return [self.candidate(history, effect) for history in range(HISTORIES)], Draw(0, effect)
+
+    def candidate(self, history, effect):
+        past = ssi.world(self.name, boost=1.0)
         columns = {k: v for k, v in past.arguments.items() if k not in ("treatment", "propensity")}
         plan = ssi.plan(
-            past.simulate(8 * self.rows, seed=HISTORY_SEED).drop("d"),
+            past.simulate(8 * self.rows, seed=HISTORY_SEED * 10**6 + history).drop("d"),
             **columns,
             randomize="row",
             estimand="long-run",
             durations=[self.rows],
-            effect=world.truth,
+            effect=effect,
             progress=False,
         )
-        return plan.candidates[0], Draw(0, world.truth), plan.candidates[0].power
+        return plan.candidates[0]
 
     def rejects(self, draw, trial):
         world = ssi.world(self.name, boost=self.boost)
@@ -221,14 +231,15 @@ def measured_row(name):
     path = CHECKPOINTS / f"plan-{re.sub(r'[^a-z0-9]+', '-', name.lower())}.json"
     if not path.exists():
         case = CASES[name]
-        candidate, draw, power = case.planned()
+        candidates, draw = case.planned()
+        candidate, powers = candidates[0], [100 * each.power for each in candidates]
         trials = as_finished(partial(case.rejects, draw), range(TRIALS), None, None)
         rejected = pl.Series([rejects for _, rejects in trials])
         size = f"{candidate.units:,} units" if candidate.units else f"{candidate.rows:,} rows"
         figures = [
             candidate.trials,
             f"{draw.effect:.3g}",
-            f"{100 * power:.1f}",
+            f"{np.mean(powers):.1f} ({min(powers):.0f} to {max(powers):.0f})",
             percentage(rejected),
         ]
         CHECKPOINTS.mkdir(parents=True, exist_ok=True)

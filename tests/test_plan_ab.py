@@ -87,16 +87,27 @@ def test_an_overdispersed_counts_variance_is_that_of_the_thinned_count():
 
 
 def test_the_power_of_a_known_error_is_exactly_the_textbooks():
-    threshold = np.array([0.1 * StandardError(1).quantile(0.9)])
-    precision = Precision(0.1, threshold, threshold, None, None, is_direct=True, probability=0.5)
+    threshold = np.array([StandardError(1).quantile(0.9)])
+    precision = Precision(0.1, 0, threshold, threshold, None, None, is_direct=True, probability=0.5)
     for effect in (-0.3, 0.0, 0.05, precision.detectable_effect(0.9, falls=False)):
         assert precision.power(effect) == pytest.approx(NormalIndPower().power(effect, 200, 0.1))
     assert precision.power(effect) == pytest.approx(0.9)
 
 
+@pytest.mark.parametrize("effect", [0.025, -0.018])
+def test_the_power_of_an_unequal_split_of_a_rare_event_is_the_wald_tests(effect):
+    sizes, rate = np.array([600, 5400]), 0.03
+    rates = np.random.default_rng(0).binomial(sizes, [rate + effect, rate], (50_000, 2)) / sizes
+    z = (rates[:, 0] - rates[:, 1]) / np.sqrt(np.sum(rates * (1 - rates) / sizes, axis=1))
+    y = np.random.default_rng(0).permutation(6000) < 6000 * rate
+    options = {"outcome": "y", "randomize": "row", "probability": 0.1, "variance": "m-dependent"}
+    plan = ssi.plan({"y": y}, **options, **QUICK, lags=0, durations=[6000], effect=effect)
+    assert plan.candidates[0].power == pytest.approx(np.mean(np.abs(z) > 1.96), abs=0.025)
+
+
 def test_the_power_over_looks_is_that_of_a_random_walk():
     z = np.array([StandardError(1).quantile(0.95)])
-    once = Precision(1, z, z, None, None, is_direct=True, probability=0.5)
+    once = Precision(1, 0, z, z, None, None, is_direct=True, probability=0.5)
     steps = np.random.default_rng(1).normal(2.8 / 5**0.5, size=(100_000, 5))
     statistics = steps.cumsum(axis=1) / np.sqrt(np.arange(1, 6))
     bounds = [StandardError(1).quantile(1 - alpha) for alpha in nominal_alphas(5, 0.05)]

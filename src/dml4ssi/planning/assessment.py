@@ -86,7 +86,7 @@ def assess(
     highest_rate = 1 - level + MARGIN * np.sqrt(level * (1 - level) / count)
 
     def excess_power(size: float) -> float:
-        return power_of(size, std_error, above, below) - target_power
+        return _power(size, std_error, above, below) - target_power
 
     surely_detected = float(np.max([above, below])) + 8 * std_error
     return replace(
@@ -96,7 +96,7 @@ def assess(
         false_positive_rate_mce=float(np.sqrt(rate * (1 - rate) / count)),
         std_error=std_error,
         detectable_effect=optimize.brentq(excess_power, 0, surely_detected),
-        power=None if effect is None else power_of(effect, std_error, above, below),
+        power=None if effect is None else _power(effect, std_error, above, below),
         valid=bool(rate <= highest_rate),
     )
 
@@ -114,7 +114,7 @@ def refusal_warning(refusals: Sequence[str]) -> Remark:
     return Remark("refused_replays", text, n=len(refusals))
 
 
-def power_of(effect: float, std_error: float, above: Floats, below: Floats) -> float:
+def _power(effect: float, std_error: float, above: Floats, below: Floats) -> float:
     """The chance of rejecting zero, if the estimate is normal about `effect`.
 
         power = mean over replays of Φ((effect − c₊)/σ) + Φ((−effect − c₋)/σ)

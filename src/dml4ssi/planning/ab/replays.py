@@ -25,6 +25,7 @@ from dml4ssi.log import CONTROL, TREATED, UNKNOWN, InMemory, Log
 from dml4ssi.log.hashing import scramble
 from dml4ssi.log.missing import MissingValues
 from dml4ssi.planning.ab.events import EventKind, Events, event_kind
+from dml4ssi.planning.ab.spread import spread_of
 from dml4ssi.planning.choices import ABTest
 from dml4ssi.planning.history import settled
 from dml4ssi.planning.replay import ARM
@@ -47,8 +48,9 @@ class Replay(NamedTuple):
     """What one A/A test gave, or would have given on all the rows of a period that was thinned."""
 
     std_error: float
-    correlation: float  # of the scores of rows that share a coin
-    above: float  # how far above zero the estimate has to lie to exclude it
+    skewness: float
+    correlation: float  # of the rows that share a coin
+    above: float  # by how many standard errors the estimate has to lie above zero to exclude it
     below: float
     dof: int | None
     rejected: bool
@@ -183,21 +185,24 @@ def _replay(replayer: Replayer, share: float, task: tuple[int, Log]) -> Replay |
     number, log = task
     if not len(log):
         return "The stretch of history that was drawn has no rows."
+    log, probability = replayer.assigned(log, number), replayer.keywords["probability"]
     try:
-        result = replayer.analysed(replayer.assigned(log, number))
+        result = replayer.analysed(log)
     except InputError as error:
         return str(error)
     events, level = replayer.events(log), result.baseline
     if events is not None:
         events = replace(events, poisson_variance=share * events.poisson_variance)
     if level is not None:
-        level += replayer.keywords["probability"] * result.estimate
-    std_error, correlation = _spread(result, replayer.coins(log)[_are_scored(log)])
+        level += probability * result.estimate
+    scored = _are_scored(log)
+    spread = spread_of(result, replayer.coins(log)[scored], log.arm[scored] == TREATED, probability)
     return Replay(
-        std_error=share**0.5 * std_error,
-        correlation=correlation,
-        above=share**0.5 * (result.estimate - result.ci_lower),
-        below=share**0.5 * (result.ci_upper - result.estimate),
+        std_error=share**0.5 * spread.std_error,
+        skewness=share**0.5 * spread.skewness,
+        correlation=spread.correlation,
+        above=(result.estimate - result.ci_lower) / (spread.as_drawn or np.inf),
+        below=(result.ci_upper - result.estimate) / (spread.as_drawn or np.inf),
         dof=None if result.dof is None else int(result.dof),
         rejected=result.ci_lower > 0 or result.ci_upper < 0,
         level=level,
@@ -205,25 +210,6 @@ def _replay(replayer: Replayer, share: float, task: tuple[int, Log]) -> Replay |
         warnings=result.warnings,
         is_tied=any(note.code == "tied_quantile" for note in result.notes),
     )
-
-
-def _spread(result: Result, coin: Ints) -> tuple[float, float]:
-    """The estimate's standard error over the coins, and the intraclass correlation ρ.
-
-    With centred scores ψ, the variance is Σ_coins (Σψ)²/(1 − the coin's share of the rows) / n².
-    That over Σψ²/n² is Kish's design effect, 1 + ρ·(Σn²/Σn − 1).
-    """
-    centred, sizes = result.scores - result.scores.mean(), np.bincount(coin).astype(np.float64)
-    rows = len(centred)
-    if sizes.max() == 1:
-        return float(centred.std() / rows**0.5), 0
-    if result.effect == "direct" and rows == len(coin):
-        squares = np.sum(np.bincount(coin, centred) ** 2 / positive(1 - sizes / rows))
-    else:  # the long-run effect scores transitions, which need not be the rows in their order
-        squares = (result.std_error * rows) ** 2
-    design_effect = squares / positive(centred @ centred)
-    correlation = (design_effect - 1) / positive(sizes @ sizes / len(coin) - 1)
-    return float(squares**0.5 / rows), float(np.clip(correlation, 0, 1))
 
 
 def _are_enough(replays: Sequence[Replay | str]) -> bool:
@@ -234,5 +220,5 @@ def _are_enough(replays: Sequence[Replay | str]) -> bool:
     if len(figures) < len(replays) / 2:
         return True
     std_error, reach = np.array(figures).T
-    detectable = np.minimum(reach, WIDEST * np.median(reach)) + std_error  # at a power of 84%
+    detectable = std_error * (np.minimum(reach, WIDEST * np.median(reach)) + 1)  # at 84% power
     return bool(detectable.std(ddof=1) / len(detectable) ** 0.5 <= TOLERANCE * detectable.mean())

@@ -69,14 +69,12 @@ class Replayed:
         return float(np.mean([replay.correlation for replay in self.replays]))
 
     def precision(self, probability: float, *, is_direct: bool) -> Precision:
-        """Each interval counts as a multiple of its own error, since periods differ in both."""
         require_spread(self._std_error)
-        varied = [replay for replay in self.replays if replay.std_error]
-        reaches = np.array([(r.above, r.below) for r in varied]).T
-        above, below = reaches * self._std_error / [replay.std_error for replay in varied]
+        above, below = np.array([(r.above, r.below) for r in self.replays if r.std_error]).T
         dofs = [replay.dof for replay in self.replays if replay.dof is not None]
         return Precision(
             std_error=self._std_error,
+            skewness=float(np.mean([replay.skewness for replay in self.replays])),
             above=above,
             below=below,
             dof=int(np.median(dofs)) if dofs else None,
