@@ -27,7 +27,13 @@ from dml4ssi.design.switchback import (
     as_switchback,
     in_clock_time,
 )
-from dml4ssi.design.timetable import Recorded, parse_instant, read_schedule, require_same_clock
+from dml4ssi.design.timetable import (
+    Recorded,
+    parse_instant,
+    require_same_clock,
+    scheduled_blocks,
+    timetable_of,
+)
 from dml4ssi.errors import InputError, require_between, require_whole
 from dml4ssi.log import OTHER, Log, Observations, Parts
 from dml4ssi.log.jobs import long_job
@@ -166,7 +172,7 @@ def build_experiment(
     stratify = partial(stratifications, blocks, block_length, filled.offset, opens=first_block)
     length = stated.length or Span(block_length, blocks.clock)
     balance = stated.balance or recorded.balance
-    if isinstance(design, Alternating) or recorded.flip:
+    if isinstance(design, Alternating) or recorded.alternating:
         flip = design.flip if isinstance(design, Alternating) else recorded.flip
         mechanism = alternating_mechanism(blocks, length, flip, stratify, notes)
     elif balance == ACROSS_MARKETS:
@@ -215,7 +221,8 @@ def _blocks(
 ) -> tuple[Blocks, Recorded, list[Remark]]:
     """From the design's schedule, its block length, or its block column."""
     if design.schedule is not None:
-        blocks, recorded = read_schedule(design.schedule, head, reading)
+        timetable = timetable_of(design, head.roles, reading)
+        blocks, recorded = scheduled_blocks(timetable, head), timetable.recorded
         if recorded.probability is not None:
             require_between("The schedule's probability", recorded.probability, 0, 1)
             if design.probability not in (0.5, recorded.probability):
@@ -223,7 +230,7 @@ def _blocks(
                     f"The schedule records probability {recorded.probability:g}, not "
                     f"{design.probability:g}."
                 )
-        return blocks, recorded, []
+        return blocks, recorded, [*timetable.notes]
     length = design.length
     clock = bool(in_clock_time(design, carryover))
     runs = stack(logs.collect(partial(boundaries.runs_of, clock=clock))).merged()

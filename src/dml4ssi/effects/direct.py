@@ -25,6 +25,7 @@ from dml4ssi.checks.confounding import confounding_checks
 from dml4ssi.checks.grouping import grouped_assignment
 from dml4ssi.checks.nuisances import nuisance_checks
 from dml4ssi.effects import baselines, classical, unit_totals
+from dml4ssi.effects.rollouts import vetted_ab_test
 from dml4ssi.errors import InputError
 from dml4ssi.inference.metrics import Total
 from dml4ssi.inference.outcome import Outcome
@@ -125,6 +126,7 @@ def direct_request(log: Source, keywords: DirectKeywords) -> tuple[Request, Prop
 
 
 def open_direct(propensity: Propensity, request: Request, data: Dataset[Log]) -> "Direct":
+    data = vetted_ab_test(request, data)
     request, propensity = for_arm(request, propensity)
     by_unit = data.clusters is not None and data.clusters.randomised_by_unit
     if by_unit and propensity.given and isinstance(request.metric, Total):

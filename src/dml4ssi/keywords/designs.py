@@ -60,7 +60,7 @@ class DesignArguments(TypedDict, total=False):
         Keyword(
             Form.PATH,
             Topic.DESIGN,
-            "A table or file with the columns start, end, arm and, with markets, market.",
+            "A table or file with the columns start and arm, and perhaps end and market.",
         ),
     ]
     start: Annotated[

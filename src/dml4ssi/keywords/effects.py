@@ -83,6 +83,17 @@ class DirectKeywords(Outcomes, TreatedArms, DirectOptions, total=False):
 DIRECT = Interface(DirectKeywords)
 
 
+class ScheduledTreatment(TypedDict, total=False):
+    treatment: Annotated[
+        str | None,
+        Keyword(
+            Form.COLUMN,
+            Topic.MAIN,
+            "The column of each row's arm. It may be left out where a schedule gives the arms.",
+        ),
+    ]
+
+
 class ShockOptions(TypedDict, total=False):
     """A switchback's control variates."""
 
@@ -144,7 +155,7 @@ class ReachOptions(ZoneOptions, total=False):
     ]
 
 
-class GlobalOptions(Treatment, Options, ShockOptions, ReachOptions, total=False):
+class GlobalOptions(ScheduledTreatment, Options, ShockOptions, ReachOptions, total=False):
     design: SwitchbackDesign
     carryover: Annotated[
         Length | None,
@@ -171,7 +182,7 @@ _NO_UNITS = dict.fromkeys(
 GLOBAL = Interface(GlobalKeywords, refused=_NO_UNITS, design_flags=DESIGN_FLAGS)
 
 
-class LongRunOptions(Treatment, Options, PropensityOptions, ZoneOptions, total=False):
+class LongRunOptions(ScheduledTreatment, Options, PropensityOptions, ZoneOptions, total=False):
     exogenous: Annotated[
         Names,
         Keyword(
@@ -263,7 +274,7 @@ SCORE = Interface(
 )
 
 
-class RandomizationTestKeywords(Treatment, TreatedArms, Options, total=False):
+class RandomizationTestKeywords(ScheduledTreatment, TreatedArms, Options, total=False):
     outcome: Required[Annotated[str, Keyword(Form.COLUMNS, Topic.MAIN, "The outcome's column.")]]
     design: SwitchbackDesign
     carryover: Annotated[

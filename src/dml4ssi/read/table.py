@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -57,6 +57,9 @@ class Table:
     before: int = 0
     ordered: bool = True  # a database's rows may come in any order
     kept: Ints | None = None  # each row's position as it was stored, where some are left out
+    # What it was loaded from, and further columns of that which were wanted afterwards.
+    source: Source = field(default=None, repr=False)
+    read_later: dict[str, Ints] = field(default_factory=dict, repr=False)
 
     def only(self, rows: Mask) -> "Table":
         """These rows. Messages still name each by its place among them all."""
@@ -124,12 +127,12 @@ def load_table(
         return replace(
             source, frame=frame, reading=source.reading if reading == DETECT else reading
         )
-    with opened(source) as (source,):
-        if is_path(source):
-            return _load_files(source, wanted, reading, work)
-        frame = select_columns(source, wanted)
+    with opened(source) as (rows,):
+        if is_path(rows):
+            return replace(_load_files(rows, wanted, reading, work), source=source)
+        frame = select_columns(rows, wanted)
         work.require(frame.height, frame.height * frame.width * limits.BYTES_PER_FRAME_VALUE)
-        return Table(frame, reading, ordered=not is_query(source))
+        return Table(frame, reading, ordered=not is_query(rows), source=source)
 
 
 def column_names(source: Source, reading: Reading = DETECT) -> list[str]:

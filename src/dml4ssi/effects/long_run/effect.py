@@ -22,7 +22,9 @@ from dml4ssi.effects.long_run.pieces import in_pieces
 from dml4ssi.effects.long_run.pools import MOST_TRAINING_ROWS
 from dml4ssi.effects.long_run.ties import Ties, in_arrival_order
 from dml4ssi.effects.long_run.zones import has_links, pool_zones
+from dml4ssi.effects.rollouts import vetted_ab_test
 from dml4ssi.effects.switchback.opening import Opened, open_experiment
+from dml4ssi.effects.switchback.scheduled import arm_column, with_scheduled_arms
 from dml4ssi.effects.switchback.spillover.layout import require_zone_keywords
 from dml4ssi.errors import InputError, counted
 from dml4ssi.inference.result import Result, Results
@@ -112,7 +114,7 @@ def long_run_effect(log: Source, **keywords: Unpack[LongRunKeywords]) -> Result 
     roles = roles_of(
         options,
         outcome,
-        keywords["treatment"],
+        arm_column(keywords),
         block=None if design is None else as_switchback(design).block_column,
         propensities=propensity.columns,
         exogenous=names("exogenous", keywords["exogenous"]),
@@ -140,6 +142,8 @@ def long_run_effect(log: Source, **keywords: Unpack[LongRunKeywords]) -> Result 
         chances=propensity.given if design is None else probabilities_of(design),
         work=WORK,
     )
+    if keywords["treatment"] is None:
+        request, design = with_scheduled_arms(request, design, follows_state=True)
     opener = partial(open_chain, propensity, design, horizon, neighbors)
     return gather(analyse(request, opener), outcome, estimator)
 
@@ -153,6 +157,8 @@ def open_chain(
     data: Dataset[Log],
 ) -> LongRun:
     """Link each row to its market's next state, and set up the estimand for the design."""
+    if design is None:
+        data = vetted_ab_test(request, data)
     zone_map = read_zone_map(
         NONE if neighbors is None else neighbors, data.head.markets, request.reading
     )

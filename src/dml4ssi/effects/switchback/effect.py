@@ -8,7 +8,9 @@ from dml4ssi.analysis import Request, analyse, gather
 from dml4ssi.analysis.options import estimators_of, shared_options
 from dml4ssi.analysis.pipeline import Opener
 from dml4ssi.design.spans import parse_span
+from dml4ssi.effects.switchback.event_rows import event_rows
 from dml4ssi.effects.switchback.opening import open_global, switchback_request
+from dml4ssi.effects.switchback.scheduled import arm_column, with_scheduled_arms
 from dml4ssi.effects.switchback.spillover.layout import are_linked, require_zone_keywords
 from dml4ssi.errors import InputError
 from dml4ssi.inference.result import Result, Results
@@ -85,6 +87,9 @@ def global_effect(log: Source, **keywords: Unpack[GlobalKeywords]) -> Result | R
 
 def global_request(log: Source, keywords: GlobalKeywords) -> tuple[Request, Opener]:
     """What to analyse, and how to lay the design over the log once it is open."""
+    events = event_rows(log, keywords)
+    if events is not None:
+        keywords = events.keywords
     options = shared_options(keywords)
     require_zone_keywords(options["market"], keywords["neighbors"], keywords["reach"])
     if options["variance"] == "iid" and are_linked(keywords["neighbors"]):
@@ -97,8 +102,13 @@ def global_request(log: Source, keywords: GlobalKeywords) -> tuple[Request, Open
     carryover = None if stated is None else parse_span("carryover", stated)
     estimators = estimators_of(options, keywords["estimator"], ESTIMATORS)
     request = switchback_request(
-        log, options, design, carryover, keywords["outcome"], keywords["treatment"]
+        log, options, design, carryover, keywords["outcome"], arm_column(keywords)
     )
+    request = replace(request, estimators=estimators, work=Work(remedy=ON_A_CLUSTER))
+    if events is not None:
+        request = events.as_log(request)
+    if keywords["treatment"] is None:
+        request, design = with_scheduled_arms(request, design)
     opener = partial(
         open_global,
         design=design,
@@ -109,4 +119,4 @@ def global_request(log: Source, keywords: GlobalKeywords) -> tuple[Request, Open
         neighbors=keywords["neighbors"],
         reach=keywords["reach"],
     )
-    return replace(request, estimators=estimators, work=Work(remedy=ON_A_CLUSTER)), opener
+    return request, opener

@@ -19,9 +19,11 @@ from dml4ssi.design.experiment import Experiment, build_experiment
 from dml4ssi.design.periods import period_length
 from dml4ssi.design.spans import Span
 from dml4ssi.design.switchback import Design, as_switchback, in_clock_time, probabilities_of
+from dml4ssi.effects.rollouts import require_switchback
 from dml4ssi.effects.switchback.baselines import is_optimal
 from dml4ssi.effects.switchback.choices import Choice, checked_candidates, choose_from_log
 from dml4ssi.effects.switchback.estimand import Global
+from dml4ssi.effects.switchback.scheduled import without_unscheduled
 from dml4ssi.effects.switchback.spillover.layout import lay_out_zones
 from dml4ssi.effects.switchback.totals import over_cells
 from dml4ssi.errors import InputError
@@ -68,7 +70,9 @@ def open_experiment(
     request: Request, data: Dataset[Log], design: Design | None, carryover: Span | None
 ) -> Opened:
     """Lay the stated or inferred design over the log. A clear mismatch of the two is refused."""
+    data = without_unscheduled(data, design)
     count_arms(data.parts, data.head, ordered=False, in_blocks=True)
+    require_switchback(request, data, design)
     stated = design is not None
     clock = in_clock_time(design, carryover)
     if design is None:
@@ -137,7 +141,7 @@ def open_global(
         }
         warned = replace(data, warnings=[*data.warnings, *choice.warnings])
         by_row = Global(
-            request=replace(request, own=settings),
+            request=replace(request, own={**settings, **request.own}),
             data=warned,
             experiment=replace(with_carryover, notes=(*experiment.notes, *choice.notes)),
             assignment_check=opened.assignment_check,

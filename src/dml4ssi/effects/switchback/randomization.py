@@ -16,6 +16,7 @@ from dml4ssi.design.spans import parse_span
 from dml4ssi.design.strata import Strata, every_permuted_block, permuted_blocks
 from dml4ssi.design.zones.coins import Coins, find_coins
 from dml4ssi.effects.switchback.opening import open_experiment, switchback_request
+from dml4ssi.effects.switchback.scheduled import arm_column, with_scheduled_arms
 from dml4ssi.effects.switchback.weekly import repeats_weekly, without_week
 from dml4ssi.effects.switchback.windows import window_sample
 from dml4ssi.errors import InputError
@@ -34,7 +35,10 @@ from dml4ssi.remarks import Remark, as_remarks, stored_remarks
 FEWEST_LEARNED_ROWS = 100  # for an outcome model
 FEWEST_SCHEDULES = 40  # fewer allow no two-sided p-value under 0.05
 BATCH_SIZE = 2_000_000  # schedules times their blocks, that are held at once
-SHOWN_NOTES = ("design_found", "immature_rows", "outside_period")  # a test has only warnings
+SHOWN_NOTES = (  # a test has only warnings
+    *("design_found", "immature_rows", "outside_period"),
+    *("outside_schedule", "schedule_ends", "unscheduled_markets"),
+)
 
 
 @dataclass(frozen=True)
@@ -111,7 +115,9 @@ def randomization_test(
         raise InputError("A randomization test takes one outcome. Test each in a call of its own.")
     (outcome,) = outcomes
     span = parse_span("carryover", keywords["carryover"])
-    request = switchback_request(log, options, design, span, outcome, keywords["treatment"])
+    request = switchback_request(log, options, design, span, outcome, arm_column(keywords))
+    if keywords["treatment"] is None:
+        request, design = with_scheduled_arms(request, design)
     with open_log(request) as data:
         opened = open_experiment(request, data, design, span)
     data, experiment = opened.data, opened.experiment.conditional_on_boundaries()
