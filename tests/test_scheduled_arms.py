@@ -177,7 +177,8 @@ def test_events_are_the_rows_and_the_log_their_schedule(ours, orders, how, metri
 
 
 def test_a_ratio_of_different_events(ours, orders):
-    how = {"metric": "ratio", "where": {"status": "cancelled"}, "denominator": {"where": None}}
+    how = {"metric": "ratio", "where": {"status": "cancelled"}}
+    how["denominator"] = {"where": None, "window": None}  # as an experiment file gives it
     result = from_blocks(ours, orders, aggregate="count", **how)
     flagged = orders.with_columns(cancelled=pl.col("status") == "cancelled")
     plain = both(ssi.global_effect, flagged, ours, outcome="cancelled", metric="ratio", **HOW)[1]

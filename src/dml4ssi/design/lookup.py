@@ -57,11 +57,10 @@ class Places:
                 Remark("unscheduled_markets", text, n=count, share=count / len(self.entry))
             )
         if count := int(np.sum(self.beyond | self.in_gaps)):
-            sides = {"before or after its blocks": self.beyond, "in its gaps": self.in_gaps}
-            parts = [f"{rows.sum():,} {side}" for side, rows in sides.items() if rows.any()]
+            in_gaps = f", {self.in_gaps.sum():,} of them in its gaps" if self.in_gaps.any() else ""
             text = (
-                f"Left out {counted(count, 'row')} to which the schedule gives no arm: "
-                f"{' and '.join(parts)}. It runs {_extent_text(self.blocks)}."
+                f"Left out {counted(count, 'row')} outside the schedule{in_gaps}. "
+                f"It runs {_extent_text(self.blocks)}."
             )
             notes.append(Remark("outside_schedule", text, n=count, share=count / len(self.entry)))
         return notes

@@ -82,7 +82,7 @@ class _Side(NamedTuple):
         if not counts.any():
             raise no_match_error("where", self.where, values_seen(table, self.where))
         text = (
-            f"Of {counted(len(counts), 'event')}, the {counts.sum():,} count in which "
+            f"{counts.sum():,} of {counted(len(counts), 'event')} count: those in which "
             f"{filter_text(self.where)}."
         )
         note = Remark("events_as_rows", text, n=counts.sum())
@@ -196,7 +196,8 @@ def _measure(
         return (side,), {"metric": metric, "outcome": side.outcome}
     if not isinstance(denominator, Mapping):
         denominator = {"outcome": denominator, "aggregate": None}
-    if unknown := denominator.keys() - {"outcome", *EventOptions.__annotations__}:
+    own = denominator.keys() - {"outcome", *EventOptions.__annotations__}
+    if unknown := {name for name in own if denominator[name] not in (None, given.get(name))}:
         raise InputError(f"In a switchback, a denominator takes no {min(unknown)} of its own.")
     if "outcome" in denominator:
         denominator = {"aggregate": None, **denominator}
