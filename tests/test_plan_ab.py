@@ -222,6 +222,20 @@ def test_a_history_whose_traffic_changes_is_warned_of():
     )
 
 
+@pytest.mark.parametrize(("events", "is_rough"), [(25, True), (400, False)])
+def test_a_history_of_few_events_gives_a_rough_plan(events, is_rough):
+    y = np.random.default_rng(0).permutation(2000) < events
+    plan = ssi.plan({"y": y}, outcome="y", randomize="row", **QUICK, durations=[2000])
+    assert ("rough_plan" in codes(plan.notes)) == is_rough
+    assert ("10% off" in repr(plan)) == is_rough  # half of 1/√25
+
+
+def test_a_last_part_of_a_day_adds_nothing_to_the_traffic():
+    history = visits(days=5).filter(pl.col("at") < START + timedelta(4.5))
+    plan = ssi.plan(history, **SPEND, **QUICK, randomize="row", durations=["4d"])
+    assert plan.candidates[0].rows == (history["at"] < history["at"].min() + timedelta(4)).sum()
+
+
 def test_a_quantile_that_moves_in_steps_is_warned_of():
     options = {"outcome": "pages", "metric": "quantile", "quantile": 0.5, "randomize": "row"}
     plan = ssi.plan(visits(users=200), **options, **QUICK, durations=[500])

@@ -118,6 +118,7 @@ NoteCode = Literal[
     "query_order",
     "rare_events",
     "reach_chosen",
+    "rough_plan",
     "row_names",
     "rows_fetched",
     "schedule_ends",

@@ -4,6 +4,7 @@ import math
 from bisect import bisect_left
 from dataclasses import dataclass, field
 from functools import partial
+from statistics import fmean
 
 from dml4ssi.design.spans import WEEK, Span
 from dml4ssi.planning.ab.accrual import DOUBLINGS
@@ -76,6 +77,18 @@ class Forecast:
                 if least <= needed:
                     break
         return needed
+
+    @property
+    def history_error(self) -> float:
+        """The relative error that the history's own luck leaves in the standard error."""
+        history, replayed = self.history, self.replayed[self._nearest(self.longest_replay)]
+        by_unit = self.replayer.test.randomize == "unit"
+        in_replay, in_all = (
+            (history.units(duration) if by_unit else None) or history.rows(duration)
+            for duration in (replayed.usual_duration, history.extent.size)
+        )
+        roughness = fmean(replay.roughness for replay in replayed.replays)
+        return math.sqrt(roughness * in_replay / in_all) / 2
 
     @property
     def longest(self) -> int:

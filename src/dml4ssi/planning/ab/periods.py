@@ -82,7 +82,8 @@ class History:
 
     @cached_property
     def _rate(self) -> float:
-        return int(self._known.sum()) / self.extent.size
+        """Without the rows of a last part of a day, which the extent leaves out too."""
+        return int(np.sum(self._known & self._inside(0, self.extent.size))) / self.extent.size
 
     def rows(self, duration: float) -> float:
         return self._rate * duration

@@ -50,6 +50,7 @@ class Replay(NamedTuple):
     std_error: float
     skewness: float
     correlation: float  # of the rows that share a coin
+    roughness: float
     above: float  # by how many standard errors the estimate has to lie above zero to exclude it
     below: float
     dof: int | None
@@ -201,6 +202,7 @@ def _replay(replayer: Replayer, share: float, task: tuple[int, Log]) -> Replay |
         std_error=share**0.5 * spread.std_error,
         skewness=share**0.5 * spread.skewness,
         correlation=spread.correlation,
+        roughness=share * spread.roughness,
         above=(result.estimate - result.ci_lower) / (spread.as_drawn or np.inf),
         below=(result.ci_upper - result.estimate) / (spread.as_drawn or np.inf),
         dof=None if result.dof is None else int(result.dof),

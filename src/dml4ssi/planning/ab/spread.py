@@ -13,6 +13,7 @@ class Spread(NamedTuple):
     as_drawn: float  # the standard error that these coins show, which the interval follows
     skewness: float = 0
     correlation: float = 0  # the intraclass correlation ρ of the rows that share a coin
+    roughness: float = 0  # the squared relative error of the variance, from these rows' luck
 
 
 def spread_of(result: Result, coin: Ints, is_treated: Mask, probability: float) -> Spread:
@@ -38,11 +39,13 @@ def spread_of(result: Result, coin: Ints, is_treated: Mask, probability: float) 
     by_coin, leverage = np.bincount(coin, residuals), positive(1 - sizes / rows)
     squares, balance = np.sum(by_coin**2 / leverage), probability * (1 - probability)
     skewness = np.sum(by_coin**3) / positive(squares**1.5) * (1 - 2 * probability) / balance**0.5
+    shares = by_coin**2 / positive(by_coin @ by_coin)
     return Spread(
         std_error=float(np.sqrt(squares / balance) / rows),
         as_drawn=float(np.sqrt(np.sum(np.bincount(coin, scores) ** 2 / leverage)) / rows),
         skewness=float(skewness),
         correlation=_correlation(squares / positive(residuals @ residuals), sizes),
+        roughness=float(max(shares @ shares - 1 / len(shares), 0)),
     )
 
 

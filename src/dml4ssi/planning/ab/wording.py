@@ -108,15 +108,14 @@ def notes(
     """What the figures assume."""
     history, test, keywords = forecast.history, forecast.replayer.test, forecast.replayer.keywords
     if any(candidate.extrapolated for candidate in candidates):
-        longest = _span(forecast.longest_replay, history)
-        text = (
-            f"Durations over {longest} are extrapolated, as if "
-            "traffic and outcomes stay as they were"
+        yield _extrapolation_note(forecast)
+    if (error := forecast.history_error) > LEEWAY:
+        yield Remark(
+            "rough_plan",
+            "A few units or events make up much of the history's variance, so these errors may be "
+            f"{error:.0%} off either way. Allow for that, or give a longer history. For a few very "
+            "large values, cap (--cap) helps.",
         )
-        if forecast.rests_on_returns:
-            text += ", and units go on returning as they did. The error then falls more slowly"
-            text += " than with the root of the duration"
-        yield Remark("extrapolated_duration", f"{text}.{_leeway(forecast)}")
     usable = next(size for size, replayed in forecast.replayed.items() if replayed.is_usable)
     if events := forecast.precision(usable).events:
         yield Remark(
@@ -132,6 +131,19 @@ def notes(
             "switchback beside both.",
         )
     yield from _pre_period_notes(history, max(forecast.replayed))
+
+
+def _extrapolation_note(forecast: Forecast) -> Remark:
+    longest = _span(forecast.longest_replay, forecast.history)
+    text = (
+        f"Durations over {longest} are extrapolated, as if traffic and outcomes stay as they were."
+    )
+    if forecast.rests_on_returns:
+        text += (
+            " Units are taken to go on returning as they did, so the error falls more slowly than "
+            f"with the root of the duration.{_leeway(forecast)}"
+        )
+    return Remark("extrapolated_duration", text)
 
 
 def _leeway(forecast: Forecast) -> str:
