@@ -117,4 +117,5 @@ def _firsts(rows: Query, columns: list[str], arm: str | None) -> Query:
     )
     at_first_time = rows.join(units, on=["label", "time"], how="inner")
     is_first = nw.col("label").is_first_distinct().over(order_by=columns)
-    return at_first_time.filter(is_first).select(*columns, "label", "earliest", "mixed")
+    firsts = at_first_time.with_columns(is_first=is_first).filter(nw.col("is_first"))
+    return firsts.select(*columns, "label", "earliest", "mixed")
