@@ -67,7 +67,7 @@ def question(seed):
     return {
         "aggregate": [*SQL][seed % 5],
         "window": maybe(f"{rng.integers(1, 6)}d"),
-        "where": maybe({"status": ["paid", "sent"]}),
+        "where": maybe({"status": ["paid", "Sent"]}),
         "since": maybe(START),
         "until": maybe(START + timedelta(days=9)),
         "lookback": maybe("10d"),
@@ -310,7 +310,7 @@ def test_a_filter_reads_its_value_as_the_column_is_typed(value, kind, tmp_path):
 
 
 FAULTS = {
-    "a value that no event has": ({"where": {"status": "Paid"}}, {}, "'status' holds .*'paid'"),
+    "a value that no event has": ({"where": {"status": "payed"}}, {}, "'status' holds .*'paid'"),
     "ids of another kind": ({}, {"customer": pl.format("u{}", "customer")}, "No event matches"),
     "a blank time": (
         {},

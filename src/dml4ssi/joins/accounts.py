@@ -102,6 +102,8 @@ def event_notes(name: str, tally: Tally, owner: str, is_timed: bool) -> Iterator
     if idle := int(np.sum(tally.counts() == 0)):
         text += f", and 0 for the {counted(idle, owner)} with none"
     fates = {"count": events[COUNTED], "came earlier": events[EARLY], "came later": events[LATE]}
+    if measure.where:
+        fates["are filtered out"] = tally.rows - tally.passed
     shown = ", ".join(f"{count:,} {fate}" for fate, count in fates.items() if count)
     text += f". Of the table's {counted(tally.rows, 'row')}, {shown or 'none count'}."
     if is_timed and tally.clock is not None and tally.clock.whole_dates:

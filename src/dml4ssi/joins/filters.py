@@ -1,6 +1,5 @@
 """Which rows hold the values that `where` or `exposure` names. The values are only ever data."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 from functools import reduce
 from operator import or_
@@ -32,17 +31,18 @@ def matching(table: Table, where: Filter | None) -> Mask:
             numbers = allowed_values(name, given, "number")
             holds = reduce(or_, (column == number for number in numbers))
         else:
-            holds = columns.labels(table, name).is_in(allowed_values(name, given, "text"))
+            labels = columns.labels(table, name).str.to_lowercase()
+            holds = labels.is_in(allowed_values(name, given, "text"))
         matches &= holds.fill_null(False).to_numpy()
     return matches
 
 
 def allowed_values(name: str, given: object, kind: ColumnKind) -> list[Any]:
-    """The values in the column's own type. The command line hands each over as text."""
+    """The values in the column's own type, and text in lower case. Flags give each as text."""
     values = _listed(given)
     if kind == "text":
         texts = pl.Series([text for value in values for text in _texts(value)], dtype=pl.String)
-        return as_labels(texts).drop_nulls().to_list()
+        return as_labels(texts).drop_nulls().str.to_lowercase().to_list()
     typed = [_truth(value) if kind == "truth" else _number(value) for value in values]
     if None in typed:
         held = "true or false" if kind == "truth" else "numbers"
@@ -61,7 +61,9 @@ def filter_text(where: Filter) -> str:
 
 def no_match_error(option: str, where: Filter, seen: dict[str, list[str]]) -> InputError:
     """`seen` has some values of each column."""
-    held = " ".join(f"{quoted(name)} holds {listing(values, 8)}." for name, values in seen.items())
+    held = " ".join(
+        f"{quoted(name)} holds {listing(values, 8) or 'nothing'}." for name, values in seen.items()
+    )
     return InputError(f"There is no row where {filter_text(where)}, as {option} asks. {held}")
 
 
@@ -76,16 +78,13 @@ def _listed(given: object) -> list[Any]:
     return [*given] if isinstance(given, list | tuple | set | frozenset) else [given]
 
 
-def _texts(value: object) -> Iterator[str]:
+def _texts(value: object) -> tuple[str, ...]:
     """A text file does not say how it spells truth. "F" or "no" alone may mean something else."""
-    words: tuple[str, ...] = ()
     if isinstance(value, bool | np.bool_):
-        words = _SPELLINGS[bool(value)]
-    elif str(value).lower() in ("true", "false", "1", "0"):
-        words = ("true", "1") if _truth(value) else ("false", "0")
-    yield str(value)
-    for word in words:
-        yield from (word, word.upper(), word.title())
+        return _SPELLINGS[bool(value)]
+    if str(value).lower() in ("true", "false", "1", "0"):
+        return ("true", "1") if _truth(value) else ("false", "0")
+    return (str(value),)
 
 
 def _truth(value: object) -> bool | None:

@@ -57,7 +57,7 @@ def passing(query: Query, where: Filter, plain: dict[str, str]) -> nw.Expr:
         dtype = query.collect_schema()[column]
         kind: ColumnKind = "number" if dtype.is_numeric() else "text"
         kind = "truth" if dtype == nw.Boolean else kind
-        held = as_label(query, column) if kind == "text" else nw.col(column)
+        held = as_label(query, column).str.to_lowercase() if kind == "text" else nw.col(column)
         values = allowed_values(name, given, kind)
         conditions.append(reduce(or_, (held == nw.lit(v) for v in values), nw.lit(False)))
     return reduce(and_, conditions)
