@@ -7,6 +7,7 @@ from evidence import (
     checks,
     cuped,
     direct,
+    drafts,
     long_run,
     metrics,
     plans,
@@ -60,5 +61,8 @@ if __name__ == "__main__":
         verdicts.verdicts,
         untidy.faulty,
         untidy.repeats,
+        drafts.drafts,
+        drafts.offers,
+        drafts.public_drafts,
         checks.checks,
     )

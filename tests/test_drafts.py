@@ -11,7 +11,6 @@ import pytest
 from helpers import hourly_log
 
 import dml4ssi as ssi
-from dml4ssi.decision.experiment import read_experiment
 from dml4ssi.simulate.rides import Fleet
 
 
@@ -70,15 +69,6 @@ def test_a_draft_runs_from_anywhere_and_gives_no_verdict_until_it_is_checked(run
     assert "overwrite the input" in run("init rides.csv --out rides.csv")[2]
 
 
-def test_every_offer_can_be_taken_up(run):
-    ssi.world("marketplace", days=3).simulate(3000).write_parquet("log.parquet")
-    run("init log.parquet")
-    text = re.sub(r"(?m)^# (?=\w+ = |\[)", "", Path("experiment.toml").read_text("utf-8"))
-    asked = read_experiment(tomllib.loads(text))
-    assert [metric.role for metric in asked.metrics] == ["goal", "guardrail"]
-    assert asked.metrics[0].keywords["design"] == ssi.Switchback("1h")
-
-
 def test_a_raw_export(run):
     log = hourly_log()
     name = 'Dur\u00e9e "livraison"\u202e\\ min.'
@@ -87,8 +77,8 @@ def test_a_raw_export(run):
             "order id": np.arange(len(log)),
             "Jour": log["at"].dt.strftime("%d/%m/%Y"),
             "Heure": log["at"].dt.strftime("%T"),
-            "Groupe": log["d"].map({0: "old", 1: "new\x1b[0m"}),
-            name: log["y"].mask(log.index == 5),
+            "Groupe": log["d"].map({0: "old", 1: "new\x1b[0m"}).mask(log.index == 5),
+            name: log["y"],
         }
     )
     title = "Weekly export of all the orders in the city\n\n"

@@ -56,16 +56,41 @@ def _print_warnings(
         _warn(f"{owners}: {warning}" if owners else warning)
 
 
-def init(file: Any, out: str = "experiment.toml", **flags: Any) -> None:
-    """Look at a log, and draft its experiment.toml, or the file that --out names."""
-    from dml4ssi.decision.drafting.text import draft, write_draft
+def init(
+    file: Several,
+    out: str = "experiment.toml",
+    treatment: str | None = None,
+    outcome: Several = (),
+    unit: str | None = None,
+    time: str | None = None,
+    **flags: Any,
+) -> None:
+    """Look at a log or several tables, and draft experiment.toml, or the file that --out names."""
+    from dml4ssi.decision.drafting.answers import Answers
+    from dml4ssi.decision.drafting.draft import make_draft
+    from dml4ssi.decision.drafting.text import text_of
+    from dml4ssi.log.roles import names
+    from dml4ssi.output import atomic
 
+    answers = Answers(treatment, names("outcome", outcome), unit, names("time", time))
+    is_stream = out == "-" or out.startswith("/dev/")
+    if out != "-":
+        _require_output(out, file)
+    if not is_stream and Path(out).is_file() and Path(out).stat().st_size:  # edited, perhaps
+        raise InputError(f"{out!r} exists already. Delete it, or name another file in --out.")
+    folder = Path() if is_stream else Path(out).parent
+    draft = make_draft(names("file", file), folder, answers, flags)
+    left_open = " and ".join(draft.open_subjects)
+    advice = f"It leaves open {left_open}: see the lines marked OPEN. " if left_open else ""
     if out == "-":
-        print(draft(file, Path(), flags), end="")
+        print(text_of(draft), end="")
+        print(advice.strip(), end="\n" if advice else "", file=sys.stderr)
         return
-    _require_output(out, file)
-    write_draft(file, out, flags)
-    print(printable(f"Wrote {out}. Check its guesses, then: dml4ssi run {shlex.quote(out)}"))
+    with atomic(Path(out)) as scratch:
+        scratch.write_text(text_of(draft), encoding="utf-8")
+    print(
+        printable(f"Wrote {out}. {advice}Check its guesses, then: dml4ssi run {shlex.quote(out)}")
+    )
 
 
 def run(experiment: str, json: bool = False, report: str | None = None) -> None:

@@ -22,6 +22,14 @@ _WORLD = {
     "n": replace(STUDY.flags["n"], required=False, default=commands.SIMULATED_ROWS),
     "parameter": Keyword(Form.TEXTS, Topic.MAIN, "A parameter of the world, as name=value."),
 }
+_ANSWERS = {
+    "treatment": Keyword(Form.COLUMN, Topic.MAIN, "The column of the arms. Default: guessed."),
+    "outcome": Keyword(Form.COLUMNS, Topic.MAIN, "The goals' columns. Default: guessed."),
+    "unit": Keyword(Form.COLUMN, Topic.MAIN, "The log's user or store. Default: guessed."),
+    "time": Keyword(
+        Form.MOMENT, Topic.MAIN, "The log's time, or a date and a time of day. Default: guessed."
+    ),
+}
 _SIMULATE_ORDERS = "dml4ssi simulate marketplace --n 8000 --out orders.csv"
 
 
@@ -47,6 +55,7 @@ COMMANDS = {
         "file",
         {
             **_out_flag("Where to write the draft, or - to print it. Default: experiment.toml."),
+            **_ANSWERS,
             **declared(FileOptions),
         },
         _INIT_AND_RUN,

@@ -1,1 +1,1 @@
-"""From a log that nobody has described to the first draft of its experiment file."""
+"""From tables that nobody has described to the first draft of their experiment file."""
