@@ -67,7 +67,7 @@ COMMANDS = {
         "file",
         {**RANDOMIZATION_TEST.flags, **_JSON},
         """
-        dml4ssi simulate paper-switchback --n 200 --out log.csv
+        dml4ssi simulate paper-switchback --n 400 --out log.csv
         dml4ssi randomization-test log.csv --outcome y --treatment d --block 10
         """,
     ),
