@@ -253,6 +253,7 @@ def test_a_market_gets_both_effects_beside_a_switchback():
         ("row", "long-run", "600"),
     ]
     assert plan.estimand != "direct"
+    assert "long_run_planned" in codes(plan.notes)
     assert "The direct effect answers another question" in plan.reason
     assert pickle.loads(pickle.dumps(plan)) == plan
 

@@ -105,6 +105,7 @@ NoteCode = Literal[
     "job_state",
     "later_rows",
     "learner_input",
+    "long_run_planned",
     "markets_assumed_apart",
     "markets_side_by_side",
     "more_notes",

@@ -123,6 +123,13 @@ def notes(
             f"The outcome is {_EVENTS[events.kind]}, so its variance moves with the effect, which "
             f"the power allows for.{_OF_AMOUNTS if events.kind == 'amount' else ''}",
         )
+    if test.estimand == "long-run":
+        yield Remark(
+            "long_run_planned",
+            "The long-run effect is sized with the state as it ran in the history. A treatment "
+            "that moves the state far, as one that fills a queue does, gets a wider interval. If "
+            "this one may, plan for a power of 0.9 (--power 0.9) to get 0.8.",
+        )
     if test.estimand == "direct" and has_state(keywords) and not is_compared:
         yield Remark(
             "direct_effect_planned",
