@@ -58,7 +58,10 @@ def test_the_records_that_keywords_fill_agree_with_the_declarations():
 def test_released_keywords_keep_their_defaults(name):
     declared = INTERFACES[name].declarations
     for keyword, default in RELEASED["keywords"][name].items():
-        assert ("required" if declared[keyword].required else declared[keyword].default) == default
+        if default == "required":  # which may become optional, since every call gave it
+            assert keyword in declared
+        else:
+            assert (declared[keyword].required, declared[keyword].default) == (False, default)
 
 
 @pytest.mark.parametrize("name", RELEASED["flags"])

@@ -290,7 +290,8 @@ def _metric(name: str, tables: Mapping[str, Keys], shared: Keys) -> Metric:
     keywords = {k: v for k, v in keywords.items() if k not in ("good", "role", "margin")}
     kind = keywords["metric"] = keywords.pop("kind", "mean")
     require_choice("kind", kind, get_args(MetricName))
-    choose_metric(kind, keywords.get("per"), keywords.get("denominator"), keywords.get("quantile"))
+    per = None if "aggregate" in keywords else keywords.get("per")  # a switchback's sum is a total
+    choose_metric(kind, per, keywords.get("denominator"), keywords.get("quantile"))
     keywords.pop("accept", None)
     accept = (*names("accept", shared.get("accept")), *names("accept", given.get("accept")))
     margin, relative = _margin(given)

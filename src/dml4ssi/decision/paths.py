@@ -62,5 +62,6 @@ def _resolve_paths(source: Any, folder: Path, key: str) -> Any:
     if text in ("", "-") or "://" in text:  # the reader has a use, or a refusal, for these
         return text
     text = os.path.expanduser(text)  # noqa: PTH111
-    is_pattern = glob.escape(text) != text and not os.path.exists(folder / text)  # noqa: PTH110
+    path = text.partition("::")[0]  # without the name of a table in it
+    is_pattern = glob.escape(path) != path and not os.path.exists(folder / path)  # noqa: PTH110
     return str(Path(glob.escape(str(folder)) if is_pattern else folder, text))

@@ -223,7 +223,7 @@ def run_experiment(
 
 def score(experiment: Experiment) -> Scorecard:
     decision = run(experiment)
-    treatment = experiment.metrics[0].keywords["treatment"]
+    treatment = experiment.metrics[0].keywords.get("treatment", "the switchback")
     return Scorecard(
         title=experiment.title or f"Scorecard of {treatment}",
         verdict=decision.verdict,

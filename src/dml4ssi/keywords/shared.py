@@ -134,7 +134,8 @@ class EventOptions(TypedDict, total=False):
             Form.TEXT,
             Topic.TABLES,
             "How a unit's events become its outcome: sum, count, any, mean or max. Without events, "
-            "the log's own rows are those. Default: sum, or count if no outcome is named.",
+            "the log's own rows are those. Default: sum, or count if no outcome is named. In a "
+            "switchback with no key, each event is a row, and the default is their mean.",
             check=checks.one_of(get_args(Aggregate)),
         ),
     ]

@@ -123,8 +123,8 @@ def _read(file: File, wanted: Wanted, reading: Reading, rows: range | None) -> P
         return read_stata(file, wanted)
     if _DUCKDB.fullmatch(file.head(16)):
         raise InputError(
-            "This is a DuckDB database, not a table. In Python, pass one of its tables as the log: "
-            "duckdb.connect(path).table(name). For the command, export that as Parquet."
+            "This is a DuckDB database, not a table. Save it as a file, uncompressed, and name one "
+            "of its tables, as in warehouse.duckdb::orders."
         )
     if head.startswith(_WORKBOOK):
         return read_workbook(file, wanted, reading.sheet)
