@@ -128,7 +128,7 @@ def drafts():
 def offers():
     """Run each line that is offered, alone or in its block, and count those that are refused."""
     tried, refused = 0, 0
-    for shape, style, seed in product(SHAPES, STYLES, SEEDS[:1]):
+    for shape, style, seed in product(SHAPES, STYLES, SEEDS[-1:]):
         with TemporaryDirectory() as folder, chdir(folder), without_check_warnings():
             case = as_given(write_case(shape, style, seed, ".", size=600))
             text = drafted(".", date_order="dmy")

@@ -60,6 +60,8 @@ def make_draft(
     top.offers += covariate_offers(_unused(material, metrics), material.joins.attributes, folder)
     top.offers += start_offers(material.clock, material.joins.events)
     top.offers += plan_offers(material.clock, metrics)
+    if answers.unit is not None and top.value("effect") == "global":
+        top.notes.append("A switchback randomises blocks of time, so it takes no unit.")
     top.notes += _notes(exports, material, top, metrics)
     source = Guess(material.log.stored.written_from(folder), _why_the_log(exports, scheduled))
     head = {"log": source, **{key: Guess(value) for key, value in options.items()}}

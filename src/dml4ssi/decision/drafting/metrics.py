@@ -44,6 +44,9 @@ def guess_metrics(material: Material, stated: Sequence[str]) -> Metrics:
     if stated:
         goals, others = [*_stated(material, stated)], [*goals, *others]
         others = [metric for metric in others if all(metric.name != goal.name for goal in goals)]
+    if goals:  # a column that may hold the arms is no guardrail
+        arms = {column.name for column in material.rival_arms}
+        others = [metric for metric in others if metric.name not in arms]
     offered = [*filter(None, (_as_offer(material, metric, bool(goals)) for metric in others))]
     if material.counts_rows:
         offered.insert(MOST_OFFERED - 1, ROWS)
