@@ -1,5 +1,6 @@
 """The first draft of an experiment's file."""
 
+import json
 import re
 import tomllib
 from pathlib import Path
@@ -128,3 +129,34 @@ def test_what_cannot_be_guessed_is_left_open(run, rides):
         "log.csv", index=False
     )
     assert [*drafted(run, "log.csv")["metrics"]] == ["fare"]
+
+
+def test_a_draft_does_not_say_that_a_metric_wins_or_loses(run):
+    log = ssi.world("paper-direct").simulate(1500).select("y", "d")
+    arm = pl.when(pl.col("d") == 0).then(pl.lit("control"))
+    arms = arm.otherwise(pl.format("offer {}", pl.int_range(pl.len()) % 2))
+    log.select("y", arm=arms).write_csv("log.csv")
+    run("init log.csv")
+    printed = run("run experiment.toml --report card.html")[1]
+    card = ssi.run_experiment("experiment.toml")
+    for text in (printed, Path("card.html").read_text("utf-8"), json.dumps(card.to_dict())):
+        assert "not judged" in text
+        assert not re.search(r"\bwins\b|\bloses\b|'launch'|\"launch\"|status\": \"passed", text)
+    assert "still a draft" in card.reason
+    assert ssi.Scorecard.from_dict(card.to_dict()) == card
+    assert all(metric.result.ci_lower > 0 for metric in card)
+
+
+@pytest.mark.parametrize("log_has_arms", [False, True])
+def test_a_schedule_may_have_column_names_of_its_own(run, log_has_arms):
+    orders = ssi.world("marketplace", markets=3, days=4).simulate(6000)
+    blocks = orders.group_by("city", window_start=pl.col("at").dt.truncate("1h")).first()
+    blocks.select("window_start", region="city", variant="arm").write_csv("assignments.csv")
+    kept = orders.select("at", "city", "minutes", variant="arm")
+    (kept if log_has_arms else kept.drop("variant")).write_csv("orders.csv")
+    keys = drafted(run, "orders.csv assignments.csv")
+    result = ssi.run_experiment({**keys, "carryover": "20m"})["minutes"].result
+    design = ssi.Switchback(schedule=blocks.select("city", "arm", start="window_start"))
+    columns = {"outcome": "minutes", "treatment": "arm", "time": "at", "market": "city"}
+    expected = ssi.global_effect(orders, **columns, design=design, carryover="20m")
+    assert result.estimate == pytest.approx(expected.estimate)

@@ -126,7 +126,7 @@ def test_a_commands_help_has_an_example_and_leads_with_the_common_flags(name, ru
     text = re.sub(r"\x1b\[[0-9;]*m", "", text)
     assert code == 0
     assert text.index("Example:") < text.index(f"  dml4ssi {name} ") < text.index("Most used")
-    if "treatment" in COMMANDS[name].flags:
+    if {"treatment", "seed"} <= COMMANDS[name].flags.keys():
         panels = text[text.index("Most used") :]
         order = [panels.index(f"--{flag} ") for flag in ("treatment", "time", "seed", "encoding")]
         assert order == sorted(order)

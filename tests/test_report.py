@@ -374,7 +374,7 @@ def hostile_page(tmp_path_factory, request):
         return path.as_uri(), len(KINDS) - 1
     found = {SCRIPT: hostile(), LONG + TEX: huge, ANSI: TooEarly("Too early.")}
     metrics = [judge(Metric(k, "goal", "up", 0.0, False, (), {}), v) for k, v in found.items()]
-    ssi.Scorecard(IMAGE, *decide(metrics, False), (*metrics,)).report(path)
+    ssi.Scorecard(IMAGE, *decide(metrics), (*metrics,)).report(path)
     return path.as_uri(), len(KINDS)
 
 

@@ -90,12 +90,11 @@ def test_the_rule(goal, guardrail, early, last, good, margin):
             standing("goal", *ends(goal), look, good=good),
             standing("guardrail", *ends(guardrail), look, good=good, margin=margin),
         ]
-        assert decide(metrics, draft=False)[0] == expected
-        assert decide(metrics, draft=True)[0] == "cannot tell"
+        assert decide(metrics)[0] == expected
 
 
 def verdict(*metrics):
-    return decide(metrics, draft=False)[0]
+    return decide(metrics)[0]
 
 
 def test_every_goal_has_to_win_by_its_margin():
@@ -110,7 +109,7 @@ def test_a_failed_check_withholds_the_verdict_that_it_bears_on():
         standing("guardrail", *SAFE),
         standing("guardrail", *HURT),
     )
-    found, reason = decide([wins, standing("guardrail", *SAFE, checks=(UNEVEN,))], False)
+    found, reason = decide([wins, standing("guardrail", *SAFE, checks=(UNEVEN,))])
     assert found == "cannot tell" and "'assignment' failed for 'guardrail'" in reason
     assert verdict(standing("goal", *WINS, checks=(THIN,)), safe) == "keep running"
     assert verdict(standing("goal", *WINS, LAST, checks=(THIN,))) == "cannot tell"
@@ -142,7 +141,7 @@ def test_a_failed_check_withholds_the_verdict_that_it_bears_on():
 def test_a_doubt_withholds_a_verdict_only_if_it_could_change_it(ends, check, early, last):
     for look, expected in ((EARLY, early), (LAST, last)):
         metric = standing("goal", *ends, look, checks=(check,))
-        answer, reason = decide([metric], draft=False)
+        answer, reason = decide([metric])
         stands = expected in ("launch", "do not launch")
         assert (answer, bool(metric.set_aside)) == (expected, stands)
         assert (check.name in reason) != stands
@@ -201,7 +200,7 @@ def test_a_file_can_accept_a_warning_which_is_still_shown():
 
 def test_a_share_of_a_control_level_near_zero_settles_nothing():
     blind = standing("guardrail", *SAFE, LAST, margin=(0.02, True), lift=None)
-    found, reason = decide([standing("goal", *WINS, LAST), blind], False)
+    found, reason = decide([standing("goal", *WINS, LAST), blind])
     assert found == "cannot tell" and "margin as a number" in reason
     assert (
         "no lift" in ssi.Scorecard("", found, reason, (blind,)).plot().axes[0].texts[0].get_text()

@@ -9,7 +9,7 @@ under Shared-State Interference" (2025). Names load on first use, so importing t
 | an A/B test, for the effect of a launch          | long_run_effect    |
 | a switchback                                     | global_effect      |
 | any of these, with guardrails, for a verdict     | run_experiment     |
-| a switchback that has not run yet                | plan, and schedule |
+| an A/B test or a switchback that has not run yet | plan, and schedule |
 """
 
 from importlib import import_module

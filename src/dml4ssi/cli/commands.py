@@ -126,7 +126,7 @@ def schedule(out: str | None = None, **flags: Any) -> None:
 
 
 def plan(file: Any, json: bool = False, **flags: Any) -> None:
-    """Power analysis: replay candidate switchbacks on a historical log, and recommend one."""
+    """Power analysis from a historical log: size an A/B test or a switchback."""
     planned = call_on_log(ssi.plan, file, flags)
     _show(planned, repr(replace(planned, warnings=())), json)
 

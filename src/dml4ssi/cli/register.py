@@ -67,7 +67,7 @@ COMMANDS = {
         "file",
         {**RANDOMIZATION_TEST.flags, **_JSON},
         """
-        dml4ssi simulate paper-switchback --n 400 --out log.csv
+        dml4ssi simulate paper-switchback --n 200 --out log.csv
         dml4ssi randomization-test log.csv --outcome y --treatment d --block 10
         """,
     ),
@@ -76,9 +76,9 @@ COMMANDS = {
         "file",
         {**PLAN.flags, **_JSON},
         """
-        dml4ssi simulate visits --n 2000 --out history.csv
-        dml4ssi plan history.csv --outcome price --carryover 5 --blocks 20 \\
-            --effect 1 --trials 20
+        dml4ssi simulate visits --n 3000 --parameter users=20000 --out history.csv
+        dml4ssi plan history.csv --outcome price --time at --unit user \\
+            --randomize unit --durations 14d --effect 0.3
         """,
     ),
     "schedule": Command(

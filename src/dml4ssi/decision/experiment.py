@@ -56,6 +56,7 @@ FORMS = {
     "numerator": Form.TEXT,
     "outcome": Form.COLUMN,  # a metric has one
 }
+_IF_DRAFTED = " If dml4ssi init drafted it, see its lines marked OPEN."
 _PERCENTAGE = re.compile(r"\s*([0-9]*\.?[0-9]+)\s*%\s*")
 
 
@@ -175,7 +176,9 @@ def _require_valid_keys(given: Mapping[str, Any]) -> None:
     _require_known(given, top_level, _METRIC_KEYS, "in a metric's table, such as [metrics.fare]")
     tables = given.get("metrics")
     if not isinstance(tables, Mapping) or not tables:
-        raise InputError("It names no metric. Give each a table, such as [metrics.fare].")
+        raise InputError(
+            f"It names no metric. Give each a table, such as [metrics.fare].{_IF_DRAFTED}"
+        )
     for name, table in tables.items():
         with within(f"[metrics.{quoted(str(name))}]"):
             if not isinstance(table, Mapping):
@@ -191,7 +194,8 @@ def _require_valid_keys(given: Mapping[str, Any]) -> None:
         "effect": True,
         "treatment": not has_schedule,
     }
-    _require_present(given, *(key for key, is_needed in needs.items() if is_needed))
+    required = (key for key, is_needed in needs.items() if is_needed)
+    _require_present(given, *required, hint=_IF_DRAFTED)
     effect = given["effect"]
     require_choice("effect", effect, COMMANDS)
     used = {*given, *(key for table in tables.values() for key in table)}
@@ -220,9 +224,9 @@ def _require_version(given: Mapping[str, Any]) -> None:
         )
 
 
-def _require_present(given: Mapping[str, Any], *keys: str) -> None:
+def _require_present(given: Mapping[str, Any], *keys: str, hint: str = "") -> None:
     if missing := [key for key in keys if key not in given]:
-        raise InputError(f"It lacks {' and '.join(missing)}.")
+        raise InputError(f"It lacks {' and '.join(missing)}.{hint}")
 
 
 def _require_known(

@@ -69,18 +69,8 @@ def _accepts(accept: Sequence[str], warning: Remark) -> bool:
     return not is_failed_check(warning) and warning.startswith(tuple(accept))
 
 
-def decide(metrics: Sequence[Standing], draft: bool) -> tuple[Verdict, str]:
+def decide(metrics: Sequence[Standing]) -> tuple[Verdict, str]:
     """The verdict on one treated arm, and its reason."""
-    verdict, reason = _decide(metrics)
-    if not draft:
-        return verdict, reason
-    return "cannot tell", (
-        "The experiment file is still a draft. Check its guesses, above all each metric's good "
-        f"direction, and delete the line draft = true. As guessed, it would say {verdict!r}."
-    )
-
-
-def _decide(metrics: Sequence[Standing]) -> tuple[Verdict, str]:
     """The table of verdicts in docs/decide.md."""
     failed = [metric for metric in metrics if metric.status == "failed"]
     if surely_failed := [metric for metric in failed if not metric.doubts]:

@@ -26,6 +26,10 @@ _KEYS_HINT = (
     " (In an experiment file any flag or keyword is a key, as in drop_missing = true, and metric "
     "is kind.)"
 )
+_STILL_A_DRAFT = (
+    "The experiment file is still a draft. Check its guesses, above all the arms and each metric's "
+    "good direction, and delete the line draft = true."
+)
 
 Answer = Result | InputError
 
@@ -49,9 +53,12 @@ def run(experiment: Experiment) -> Decision:
             _decide_arm(experiment, log, metrics, answers, scale)
             for answers in zip(*by_metric, strict=True)
         ]
-    if not experiment.arms:
-        return by_arm[0]
-    labelled = [*zip(experiment.arms, by_arm, strict=True)]
+    decision = _of_all_arms(experiment.arms, by_arm) if experiment.arms else by_arm[0]
+    return decision._replace(reason=_STILL_A_DRAFT) if experiment.draft else decision
+
+
+def _of_all_arms(labels: Sequence[str], by_arm: Sequence[Decision]) -> Decision:
+    labelled = [*zip(labels, by_arm, strict=True)]
     arms = tuple(ArmVerdict(label, each.verdict, each.reason) for label, each in labelled)
     standings = [replace(s, arm=label) for label, each in labelled for s in each.standings]
     return Decision(*decide_among(arms), tuple(standings), arms)
@@ -134,10 +141,12 @@ def _decide_arm(
     scale: float,
 ) -> Decision:
     standings = [judge(metric, each, scale) for metric, each in zip(metrics, answers, strict=True)]
+    if experiment.draft:
+        return Decision("cannot tell", "It is not judged.", tuple(map(_unjudged, standings)))
     proviso = ""
     if experiment.effect == "direct":
         standings, proviso = with_spillover(log, metrics, standings)
-    verdict, reason = decide(standings, experiment.draft)
+    verdict, reason = decide(standings)
     if proviso and verdict in ("launch", "do not launch"):
         reason = f"{reason} {proviso}"
     stated = [
@@ -145,6 +154,14 @@ def _decide_arm(
         for s in standings
     ]
     return Decision(verdict, reason, tuple(stated))
+
+
+def _unjudged(standing: Standing) -> Standing:
+    """Its estimate helps to check a draft. That it wins or loses would be a verdict on guesses."""
+    if standing.result is None:
+        return standing
+    finding = "It is not judged while the file is a draft."
+    return replace(standing, status="unsettled", finding=finding, draft=True)
 
 
 @contextmanager

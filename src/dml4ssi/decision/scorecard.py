@@ -165,6 +165,8 @@ def _row(metric: Standing) -> dict[str, Any]:
 
 def _stored_standing(metric: Standing, arrays: bool) -> dict[str, Any]:
     stored = {field.name: getattr(metric, field.name) for field in fields(metric)}
+    if not metric.draft:
+        del stored["draft"]
     for name, codes in _REMARK_CODES.items():
         stored[codes] = [warning.code for warning in stored[name]]
         stored[name] = [str(warning) for warning in stored[name]]

@@ -63,6 +63,7 @@ class Standing:
     arm: str | None = None  # the treated arm's label, where the file lists arms
     refused: bool = False  # waiting will not give it a result; `finding` says what will
     launch_effect: Result | None = None  # beside a direct effect, where the state is moved
+    draft: bool = False  # its file is one, so it is not judged
 
     def __post_init__(self) -> None:
         # Doubts may be stored as bare text. Each is then one of the result's warnings.
@@ -149,6 +150,8 @@ class Standing:
         """For a table or a plot."""
         if self.refused:
             return "refused"
+        if self.draft:
+            return "not judged"
         label = self.verb.removeprefix("is ")
         return f"{label}, in doubt" if self.doubts else label
 

@@ -30,6 +30,7 @@ from dml4ssi.records import stack
 from dml4ssi.remarks import Remark
 
 ALPHA = 5e-4  # the chance that coins are taken for a roll-out
+STATED_ALPHA = 1e-5  # the same for stated blocks, where some market does switch back
 LONG_LOG = 14 * DAY  # a finished experiment this long, in which no market switches back, is one
 MOST_GROUPS = 1000
 # Units under another name count as markets if they are few, and each has a fortnight's rows.
@@ -162,7 +163,8 @@ def _is_rollout(
         return True
     boundaries = (blocks - 1) * len(distinct)
     probability = 0.5 if stated is None else stated.probability
-    return chance_of_so_few_switches(sum(switches), boundaries, probability) < ALPHA
+    alpha = STATED_ALPHA if stated is not None and max(switches) > 1 else ALPHA
+    return chance_of_so_few_switches(sum(switches), boundaries, probability) < alpha
 
 
 def _schedule_switches_back(design: Switchback, head: Log, request: Request) -> bool:

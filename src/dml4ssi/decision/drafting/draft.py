@@ -18,7 +18,13 @@ from dml4ssi.decision.drafting.metrics import Material, guess_metrics, unclear_b
 from dml4ssi.decision.drafting.offers import covariate_offers, plan_offers, start_offers
 from dml4ssi.decision.drafting.outcomes import blanks_question, possible_outcomes
 from dml4ssi.decision.drafting.profiles import Profile
-from dml4ssi.decision.drafting.schedules import Scheduled, find_scheduled, scheduled_section
+from dml4ssi.decision.drafting.schedules import (
+    Scheduled,
+    by_the_schedules_names,
+    find_scheduled,
+    has_own_names,
+    scheduled_section,
+)
 from dml4ssi.decision.drafting.sources import Export, find_tables, read_export
 from dml4ssi.decision.drafting.vocabulary import Hint, says
 from dml4ssi.read.names import listing
@@ -26,7 +32,7 @@ from dml4ssi.read.table import Reading
 
 _ORDER = (
     "effect treatment treated control time end market unit key exposure state propensity "
-    "schedule block_column variance drop_missing"
+    "schedule events event_time event_key block_column variance drop_missing"
 )
 _NAMING_KEYS = ("time", "end", "market", "unit", "key", "state", "propensity", "block_column")
 _NO_ARM = Question(
@@ -64,8 +70,10 @@ def make_draft(
         top.notes.append("A switchback randomises blocks of time, so it takes no unit.")
     top.notes += _notes(exports, material, top, metrics)
     source = Guess(material.log.stored.written_from(folder), _why_the_log(exports, scheduled))
-    head = {"log": source, **{key: Guess(value) for key, value in options.items()}}
-    top.keys = head | {key: top.keys[key] for key in _ORDER.split() if key in top.keys}
+    keys = {"log": source, **{key: Guess(value) for key, value in options.items()}, **top.keys}
+    if scheduled and has_own_names(scheduled):
+        keys = by_the_schedules_names(scheduled, keys)
+    top.keys = {key: keys[key] for key in ("log", *options, *_ORDER.split()) if key in keys}
     return Draft(top, metrics)
 
 
@@ -136,7 +144,7 @@ def _under_schedule(
 ) -> tuple[Section, Material]:
     log, top = scheduled.log.whole(), scheduled_section(scheduled, answers, folder)
     taken = {*_columns_named(top), *(column.name for column in scheduled.clock.columns)}
-    columns = [column for column in log.columns if column.name not in taken]
+    columns = [c for c in log.columns if c.name not in taken and c is not scheduled.logged_arm]
     return top, Material(log, scheduled.clock, columns, folder, counts_rows=True)
 
 

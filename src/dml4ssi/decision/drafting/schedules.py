@@ -13,7 +13,7 @@ from dml4ssi.decision.drafting.clocks import Clock
 from dml4ssi.decision.drafting.controls import control_section
 from dml4ssi.decision.drafting.design import NEIGHBORS, carryover_offers
 from dml4ssi.decision.drafting.layout import Layout, clock_in
-from dml4ssi.decision.drafting.lines import Guess, Question, Section
+from dml4ssi.decision.drafting.lines import Guess, Keys, Section
 from dml4ssi.decision.drafting.profiles import Profile
 from dml4ssi.decision.drafting.sources import Export
 from dml4ssi.decision.drafting.vocabulary import Hint, says
@@ -59,7 +59,7 @@ def scheduled_section(scheduled: Scheduled, answers: Answers, folder: Path) -> S
     why = f"{schedule.export.title!r} is a switchback's schedule"
     section = Section({"effect": Guess("global", why)}, offers=carryover_offers(schedule.block))
     section.keys["schedule"] = Guess(schedule.export.stored.written_from(folder))
-    if (logged := scheduled.logged_arm) is None:
+    if (logged := scheduled.logged_arm) is None or has_own_names(scheduled):
         section |= control_section(schedule.export.table, scheduled.scheduled_arm)
     else:
         why = "" if answers.treatment else "the schedule has these arms too"
@@ -68,10 +68,19 @@ def scheduled_section(scheduled: Scheduled, answers: Answers, folder: Path) -> S
     if market is not None:
         section.keys["market"] = Guess(market.name, "it holds the schedule's markets")
         section.offers.append(NEIGHBORS)
-    if renamings := _renamings(scheduled):
-        ask = f"a run cannot read the schedule until you rename {', and '.join(renamings)}."
-        section.questions.append(Question("the schedule's column names", ask, []))
     return section
+
+
+def by_the_schedules_names(scheduled: Scheduled, keys: Keys) -> Keys:
+    """The log becomes the events, so that `time` and its like can name the schedule's columns."""
+    schedule, why = scheduled.schedule, "as the schedule calls it"
+    as_events = {"log": "events", "time": "event_time", "market": "event_key"}
+    keys = {as_events.get(key, key): guess for key, guess in keys.items()}
+    keys["treatment"] = Guess(scheduled.scheduled_arm.name, why)
+    keys["time"] = Guess(schedule.start.guess.value, why)
+    if schedule.market is not None:
+        keys["market"] = Guess(schedule.market.name, why)
+    return keys
 
 
 def _under(
@@ -105,18 +114,17 @@ def _same_markets(market: Profile, export: Export) -> Profile | None:
     )
 
 
-def _renamings(scheduled: Scheduled) -> list[str]:
-    """A schedule's columns go by the usual names, or by the log's."""
+def has_own_names(scheduled: Scheduled) -> bool:
+    """Whether some column of the schedule goes by neither its usual name nor the log's."""
     schedule, log = scheduled.schedule, scheduled.log
     columns = [
         (schedule.start.columns[0], USUAL_NAMES.start, scheduled.clock.columns[0]),
         (schedule.market, USUAL_NAMES.market, scheduled.market),
         (scheduled.scheduled_arm, USUAL_NAMES.arm, scheduled.logged_arm),
     ]
-    return [
-        f"{column.name!r} to {usual!r}"
+    return any(
+        normalised(column.name) != usual
+        and (in_log is None or log.named(column.name) is not in_log)
         for column, usual, in_log in columns
         if column is not None
-        and normalised(column.name) != usual
-        and (in_log is None or log.named(column.name) is not in_log)
-    ]
+    )
