@@ -410,7 +410,7 @@ def test_keywords_of_the_pre_period(effect):
     call = {"unit": "user", "since": "2026-03-03"}
     unadjusted = effect(log, **call, lookback="0d")
     assert unadjusted.estimate == effect(log[log["at"] >= "2026-03-03"], unit="user").estimate
-    adjusted = effect(log, **call)
+    adjusted = effect(log, **call, lookback="1d")
     assert adjusted.std_error < unadjusted.std_error
     assert adjusted.narrowing == pytest.approx(
         1 - adjusted.std_error / unadjusted.std_error, abs=0.03

@@ -55,7 +55,7 @@ def note(result, code):
         {"metric": "quantile", "quantile": 0.5},
         {"effect": ssi.long_run_effect, "state": "busy"},
     ],
-    ids=str,
+    ids=lambda keywords: "-".join(keywords) or "mean",
 )
 def test_the_narrowing_is_against_the_same_call_with_no_lookback(keywords):
     result, plain = run(**keywords), run(**keywords, lookback="0d")
@@ -123,7 +123,11 @@ def test_an_outcome_that_matured_after_since_is_not_used():
     assert "pre_period_balance" in failed(run(tainted))
 
 
-@pytest.mark.parametrize("keywords", [{}, {"propensity": None, "covariates": "items"}], ids=str)
+@pytest.mark.parametrize(
+    "keywords",
+    [{}, {"propensity": None, "covariates": "items"}],
+    ids=lambda keywords: "-".join(keywords) or "mean",
+)
 def test_skipping_the_first_days_of_a_test_is_warned_of(keywords):
     log = visits(begins=-35, effect=1.5)
     (warning,) = (w for w in run(log, **keywords).warnings if w.code == "pre_period_balance")

@@ -197,7 +197,7 @@ def test_events_that_cannot_be_rows_are_refused(ours, orders):
     with pytest.raises(ssi.InputError, match="has no units"):
         from_blocks(ours, orders, aggregate="any")
     with pytest.raises(ssi.InputError, match=r"holds '(paid|cancelled)'"):
-        from_blocks(ours, orders, where={"status": "Paid"})
+        from_blocks(ours, orders, where={"status": "payed"})
     with pytest.raises(ssi.InputError, match="event_time"):
         from_blocks(ours, orders, event_time=None)
     for design in (None, ssi.Switchback("1h")):

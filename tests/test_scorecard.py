@@ -220,10 +220,12 @@ def test_the_command_reads_the_log_once_from_the_files_folder(run, rides, monkey
     shutil.move("rides.csv", folder)
     (folder / "test.toml").write_text(FILE.replace("rides.csv", "rid*.csv"), "utf-8-sig")
     reads, read_file = [], table.read_file
-    monkeypatch.setattr(table, "read_file", lambda *given: reads.append(1) or read_file(*given))
+    monkeypatch.setattr(table, "read_file", lambda *given: reads.append(given) or read_file(*given))
     code, out, _ = run("run 'team [a]/test.toml' --json --report page.html")
     card = ssi.Scorecard.from_dict(json.loads(out))
-    assert (code, len(reads), card.verdict) == (0, 1, "launch")
+    assert (code, card.verdict) == (0, "launch")
+    # After that come the header and the one column that might show a launch in whole zones.
+    assert [wanted.names for _, wanted, _ in reads[1:]] == [(), ("zone",)]
     alone = ssi.direct_effect(folder / "rides.csv", **RIDES, time="at", propensity="chance")
     assert replace(card["fare"].result, settings={}) == replace(alone, settings={})
     page = Path("page.html").read_text("utf-8")

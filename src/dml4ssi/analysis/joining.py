@@ -10,7 +10,7 @@ import polars as pl
 
 from dml4ssi.analysis.dropped_units import dropped_note, named_units
 from dml4ssi.analysis.measures import is_same_table, measures_of, require_joinable
-from dml4ssi.analysis.options import has_events, lookback_of, period_of
+from dml4ssi.analysis.options import lookback_of, period_of
 from dml4ssi.analysis.request import Join, Request
 from dml4ssi.arrays import Floats
 from dml4ssi.errors import InputError, TooShort
@@ -29,7 +29,7 @@ from dml4ssi.joins.periods import Enrolment
 from dml4ssi.joins.pre_period import pre_period_covariates
 from dml4ssi.joins.rows import every_row, row_keys
 from dml4ssi.joins.tally import Tally
-from dml4ssi.keywords.shared import SharedOptions
+from dml4ssi.keywords.shared import SharedOptions, has_events
 from dml4ssi.log import Log
 from dml4ssi.log.period import read_instant
 from dml4ssi.log.roles import names

@@ -12,7 +12,7 @@ from dml4ssi.inference.alpha_spending import MOST_LOOKS
 from dml4ssi.inference.metrics import Metric, choose_metric
 from dml4ssi.inference.variance import Variance
 from dml4ssi.keywords.declaration import Interface
-from dml4ssi.keywords.shared import FileOptions, SharedOptions
+from dml4ssi.keywords.shared import FileOptions, SharedOptions, has_events
 from dml4ssi.keywords.types import Method, Names
 from dml4ssi.learn.folds import Folds, choose_folds
 from dml4ssi.learn.supplied import require_learner
@@ -70,11 +70,6 @@ def _require_time(options: SharedOptions) -> None:
     for name, value in given.items():
         if value is not None and options["time"] is None and not timed_by_events:
             raise InputError(f"{name} needs time (--time) to say when each row came.")
-
-
-def has_events(options: Mapping[str, Any]) -> bool:
-    """Whether the outcome is summed from events: those of another table, or the log's own rows."""
-    return any(options.get(name) is not None for name in ("events", "aggregate", "where"))
 
 
 def _require_tables(options: SharedOptions) -> None:

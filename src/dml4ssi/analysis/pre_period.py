@@ -14,8 +14,8 @@ from dml4ssi.read.table import Table
 from dml4ssi.remarks import Remark
 
 # Arms that appear this soon before `since` are taken for those of a test whose first days are
-# skipped. Arms that go further back are more likely to have been joined to older rows.
-LONGEST_SKIP = 7 * DAY
+# skipped. Arms that go back a whole week are more likely to have been joined to older rows.
+LONGEST_SKIP = 6 * DAY
 SHORTEST_PRE_PERIOD = DAY  # that is worth keeping from before such days
 
 
@@ -88,7 +88,7 @@ def _before_skipped_days(
         return period, []
     first_row, start = appearance
     text = (
-        "The arms first appear within a week before since, so the test is taken to have begun "
+        "The arms first appear less than a week before since, so the test is taken to have begun "
         "then, and those rows make no covariate (CUPED). If the treatment had not touched them, "
         'give lookback="28d" (--lookback 28d).'
     )

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from dml4ssi.analysis.measures import MEASURE_KEYS
-from dml4ssi.analysis.options import has_events
 from dml4ssi.errors import InputError, suggestion
+from dml4ssi.keywords.shared import has_events
 
 Keys = Mapping[str, Any]
 _OF_A_TABLE = ("event_time", "event_key", "where", "aggregate")

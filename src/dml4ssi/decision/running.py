@@ -6,7 +6,7 @@ from dataclasses import replace
 from importlib import import_module
 from typing import Any, NamedTuple
 
-from dml4ssi.analysis.options import has_events, reading_of
+from dml4ssi.analysis.options import reading_of
 from dml4ssi.analysis.request import plain_setting
 from dml4ssi.decision.doubts import alarm_scale
 from dml4ssi.decision.experiment import FORMS, Experiment, Metric, within
@@ -18,6 +18,7 @@ from dml4ssi.errors import InputError, TooEarly, UnknownColumn
 from dml4ssi.inference.check_warning import without_check_warnings
 from dml4ssi.inference.result import Result, Results
 from dml4ssi.keywords.checks import not_a_column
+from dml4ssi.keywords.shared import has_events
 from dml4ssi.learn.memo import one_log
 from dml4ssi.read.limits import Work
 from dml4ssi.read.table import Source, load_table

@@ -8,7 +8,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from dml4ssi.analysis.options import has_events
 from dml4ssi.checks.mediation import Paths
 from dml4ssi.decision.doubts import alarm_scale
 from dml4ssi.decision.experiment import GOAL, Metric
@@ -17,7 +16,7 @@ from dml4ssi.decision.standing import Standing
 from dml4ssi.effects.mediation.effect import mediated_effect, state_paths
 from dml4ssi.errors import InputError
 from dml4ssi.inference.result import Result
-from dml4ssi.keywords.shared import MetricOptions
+from dml4ssi.keywords.shared import MetricOptions, has_events
 from dml4ssi.log.roles import names
 from dml4ssi.read.names import listing
 from dml4ssi.read.table import Source

@@ -150,6 +150,11 @@ class EventOptions(TypedDict, total=False):
     ]
 
 
+def has_events(options: Mapping[str, Any]) -> bool:
+    """Whether the outcome is summed from events: those of another table, or the log's own rows."""
+    return any(options.get(name) is not None for name in ("events", "aggregate", "where"))
+
+
 class JoinOptions(TypedDict, total=False):
     """How the log meets further tables, whatever the outcome."""
 

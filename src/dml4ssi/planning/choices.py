@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple, get_args
 
-from dml4ssi.analysis.options import has_events
 from dml4ssi.design.spans import Span, parse_span
 from dml4ssi.errors import InputError, require_choice
+from dml4ssi.keywords.shared import has_events
 from dml4ssi.keywords.trials import ABEffect, PlanKeywords, Randomize
 from dml4ssi.keywords.types import Length
 

@@ -7,13 +7,13 @@ import numpy as np
 
 from dml4ssi.analysis import Request
 from dml4ssi.analysis.dataset import all_roles, read_log
-from dml4ssi.analysis.options import has_events, period_of, roles_of, shared_options, window_of
+from dml4ssi.analysis.options import period_of, roles_of, shared_options, window_of
 from dml4ssi.analysis.sequential import first_rows
 from dml4ssi.analysis.window import Maturity
 from dml4ssi.arrays import Ints
 from dml4ssi.design.spans import DAY, HOUR, Span, parse_span
 from dml4ssi.errors import InputError
-from dml4ssi.keywords.shared import EventOptions, JoinOptions
+from dml4ssi.keywords.shared import EventOptions, JoinOptions, has_events
 from dml4ssi.keywords.trials import PlanKeywords, PlannedEffect
 from dml4ssi.log import InMemory, Log, only
 from dml4ssi.log.period import Selection

@@ -36,17 +36,23 @@ def place_columns(
     They are read afresh, once for a `Table`. A source that may not give the same rows again has
     none.
     """
-    read = source.read_later if isinstance(source, Table) else {}
-    source = source.source if isinstance(source, Table) else source
+    if isinstance(source, Table):
+        if not source.read_later:
+            source.read_later.append(_read_places(source.source, reading, taken))
+        (places,) = source.read_later
+    else:
+        places = _read_places(source, reading, taken)
+    yield from places.items()
+
+
+def _read_places(source: Source, reading: Reading, taken: Sequence[str]) -> dict[str, Ints]:
     with suppress(InputError):  # a column that was not asked for is no fault of the log's
-        if not _can_be_read_again(source):
-            return
-        for name in filter(names_a_place, column_names(source, reading)):
-            if normalised(name) in map(normalised, taken):
-                continue
-            if name not in read:
-                read[name] = _codes(load_table(source, [name], reading), name)
-            yield name, read[name]
+        present = column_names(source, reading) if _can_be_read_again(source) else []
+        free = (name for name in present if normalised(name) not in map(normalised, taken))
+        if names := [*filter(names_a_place, free)]:
+            table = load_table(source, names, reading)
+            return {name: _codes(table, name) for name in names}
+    return {}
 
 
 def _codes(table: Table, name: str) -> Ints:

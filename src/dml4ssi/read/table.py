@@ -59,7 +59,7 @@ class Table:
     kept: Ints | None = None  # each row's position as it was stored, where some are left out
     # What it was loaded from, and further columns of that which were wanted afterwards.
     source: Source = field(default=None, repr=False)
-    read_later: dict[str, Ints] = field(default_factory=dict, repr=False)
+    read_later: list[dict[str, Ints]] = field(default_factory=list, repr=False)
 
     def only(self, rows: Mask) -> "Table":
         """These rows. Messages still name each by its place among them all."""

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from dml4ssi.analysis.options import has_events
 from dml4ssi.effects import EFFECTS
 from dml4ssi.errors import counted
 from dml4ssi.inference.result import (
@@ -15,6 +14,7 @@ from dml4ssi.inference.result import (
     counts_time_cells,
     sign_is_settled,
 )
+from dml4ssi.keywords.shared import has_events
 from dml4ssi.remarks import with_code
 from dml4ssi.report import digits
 

@@ -10,12 +10,12 @@ import polars as pl
 from dml4ssi.analysis import Request
 from dml4ssi.analysis.dataset import all_roles
 from dml4ssi.analysis.measures import is_same_table
-from dml4ssi.analysis.options import has_events, reading_of
+from dml4ssi.analysis.options import reading_of
 from dml4ssi.effects.switchback.block_log import design_of_events
 from dml4ssi.errors import InputError, UnknownColumn, counted
 from dml4ssi.joins.filters import filter_text, matching, no_match_error, values_seen
 from dml4ssi.keywords.effects import GlobalKeywords
-from dml4ssi.keywords.shared import EventOptions
+from dml4ssi.keywords.shared import EventOptions, has_events
 from dml4ssi.keywords.types import Filter
 from dml4ssi.log.roles import moment, names
 from dml4ssi.read.files import is_path
