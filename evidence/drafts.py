@@ -174,7 +174,7 @@ def public_drafts():
             for metric in card
         ]
         rows.append([f"`{name}`", 1 + len(choices), "; ".join(results), reference])
-    header = ["export", "edits", "effect, with its 95% interval", "reference"]
+    header = ["export", "edits", "effect, with its interval", "reference"]
     publish("coverage.md", "public_drafts", markdown(header, rows))
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 import numpy as np
@@ -31,7 +31,7 @@ from dml4ssi.joins.rows import every_row, row_keys
 from dml4ssi.joins.tally import Tally
 from dml4ssi.keywords.shared import SharedOptions, has_events
 from dml4ssi.log import Log
-from dml4ssi.log.period import read_instant
+from dml4ssi.log.period import Instant, read_instant
 from dml4ssi.log.roles import names
 from dml4ssi.read.parse import columns
 from dml4ssi.read.table import Table, load_table
@@ -39,16 +39,19 @@ from dml4ssi.remarks import Remark
 
 
 @dataclass(frozen=True)
-class _Draft:
+class _Joined:
     """The joined table so far, and what has to change in the request for it."""
 
     table: Table
     keys: pl.Series  # each row's, as a label
-    options: Mapping[str, Any]
-    roles: Mapping[str, Any]
+    by_unit: bool = False
+    options: Mapping[str, Any] = field(default_factory=dict)
+    roles: Mapping[str, Any] = field(default_factory=dict)
     warnings: tuple[Remark, ...] = ()
+    pre_period: tuple[str, ...] = ()
+    exported: Instant | None = None
 
-    def adding(self, series: list[pl.Series], *notes: Remark) -> "_Draft":
+    def adding(self, series: list[pl.Series], *notes: Remark) -> "_Joined":
         frame = self.table.frame.with_columns(series)
         all_notes = tuple(dict.fromkeys((*self.table.notes, *notes)))
         return replace(self, table=replace(self.table, frame=frame, notes=all_notes))
@@ -74,35 +77,23 @@ def with_joins(request: Request) -> Request:
     measures = measures_of(request, key, by_unit=by_unit) if joins_events else {}
     elsewhere = _columns_elsewhere(request, measures)
     if by_unit:
-        draft, enrolment = _units(request, measures, elsewhere)
+        joined, enrolment = _units(request, measures, elsewhere)
     else:
-        draft, enrolment = _rows(request, key, measures, elsewhere)
+        joined, enrolment = _rows(request, key, measures, elsewhere)
     if options["attributes"] is not None:
         with _blaming("attributes"):
-            draft = _with_attributes(draft, request, elsewhere)
-    join = Join(stated=request.record)
-    pre_period: tuple[str, ...] = ()
+            joined = _with_attributes(joined, request, elsewhere)
     if measures:
-        with _blaming("events"):
-            tallies = _tallies(draft, request, measures, enrolment)
-            draft = _with_end(draft, request, next(iter(measures.values())))
-        draft = _with_outcomes(draft, request, tallies, enrolment, "unit" if by_unit else "row")
-        draft, pre_period = _with_pre_period(draft, request, tallies)
-        join = replace(join, exported=export_time(tallies, enrolment), by_unit=by_unit)
-        if by_unit:
-            stragglers_until = latest_plausible(tallies, enrolment)
-            draft = replace(draft, roles={**draft.roles, "stragglers_until": stragglers_until})
-        if enrolment is not None and request.roles.time is None:
-            require_window_over(tallies, enrolment, join.exported)
+        joined = _with_events(joined, request, measures, enrolment)
     if by_unit and options["drop_units"] is not None:
-        draft = _without_units(draft, options["drop_units"])
+        joined = _without_units(joined, options["drop_units"])
     return replace(
         request,
-        table=draft.table,
-        options=cast(SharedOptions, {**options, **draft.options}),
-        roles=replace(request.roles, **draft.roles),
-        pre_period=pre_period,
-        join=replace(join, warnings=draft.warnings),
+        table=joined.table,
+        options=cast(SharedOptions, {**options, **joined.options}),
+        roles=replace(request.roles, **joined.roles),
+        pre_period=joined.pre_period,
+        join=Join(request.record, by_unit, joined.exported, joined.warnings),
     )
 
 
@@ -123,20 +114,20 @@ def _columns_elsewhere(request: Request, measures: Mapping[str, Measure]) -> tup
     return tuple(dict.fromkeys((*roles.covariates, *names("segment", roles.segment), *ends)))
 
 
-def _log_columns(request: Request, has_measures: bool, elsewhere: tuple[str, ...]) -> list[str]:
+def _log_columns(
+    request: Request, measures: Mapping[str, Measure], elsewhere: tuple[str, ...]
+) -> list[str]:
     """The columns that the log itself has to hold."""
     roles = request.roles
     own = replace(roles, outcomes=(), covariates=(), segment=None, end=None).columns
     shared = [*roles.covariates, *names("segment", roles.segment), *names("end", roles.end)]
-    outcomes = (
-        () if has_measures else roles.outcomes + names("denominator", request.metric.denominator)
-    )
+    outcomes = () if measures else roles.outcomes + names("denominator", request.metric.denominator)
     return [*dict.fromkeys((*own, *outcomes, *(n for n in shared if n not in elsewhere)))]
 
 
 def _units(
     request: Request, measures: Mapping[str, Measure], elsewhere: tuple[str, ...]
-) -> tuple[_Draft, Enrolment | None]:
+) -> tuple[_Joined, Enrolment | None]:
     """A row for each unit: that of its first exposure."""
     options, roles = request.options, request.roles
     log = ExposureLog(
@@ -145,7 +136,7 @@ def _units(
         unit=str(roles.unit),
         time=roles.time,
         arm=roles.treatment,
-        columns=tuple(_log_columns(request, True, elsewhere)),
+        columns=tuple(_log_columns(request, measures, elsewhere)),
         optional=elsewhere,
         exposure=options["exposure"] or {},
         period=period_of(options),
@@ -159,30 +150,31 @@ def _units(
         raise TooShort("The log has no exposure with a unit and an arm. Check the table.")
     request.work.require(len(exposures.labels), columns=0)
     warnings = tuple(accounts.exposure_warnings(exposures, log.unit))
-    draft = _Draft(exposures.table, exposures.labels, {}, {"unit": None}, warnings)
-    draft = draft.adding([], *accounts.exposure_notes(exposures, log.unit, log.time is not None))
+    joined = _Joined(
+        exposures.table, exposures.labels, by_unit=True, roles={"unit": None}, warnings=warnings
+    )
+    joined = joined.adding([], *accounts.exposure_notes(exposures, log.unit, log.time is not None))
 
-    enrolment = _enrolment(request, draft.table, log.needs_clock)
+    enrolment = _enrolment(request, joined.table, log.needs_clock)
     if enrolment is not None and (lookback := lookback_of(options)).size:
         earliest = None if log.holds_events else exposures.earliest
         enrolment = replace(enrolment, lookback=lookback, earliest=earliest)
-    return draft, enrolment
+    return joined, enrolment
 
 
 def _rows(
     request: Request, key: str, measures: Mapping[str, Measure], elsewhere: tuple[str, ...]
-) -> tuple[_Draft, Enrolment | None]:
+) -> tuple[_Joined, Enrolment | None]:
     """Every row of the log, in its place."""
     options = request.options
-    wanted = [*dict.fromkeys((*_log_columns(request, bool(measures), elsewhere), key))]
+    wanted = [*dict.fromkeys((*_log_columns(request, measures, elsewhere), key))]
     exposure = options["exposure"] or {}
     table = every_row(request.log, wanted, elsewhere, exposure, request.reading, request.work)
     keys = row_keys(table, key, distinct=bool(measures))
     needs_clock = any(measure.window for measure in measures.values())
     is_timed = any(measure.time for measure in measures.values())
-    return _Draft(table, keys, {}, {}), _enrolment(
-        request, table, needs_clock
-    ) if is_timed else None
+    enrolment = _enrolment(request, table, needs_clock) if is_timed else None
+    return _Joined(table, keys), enrolment
 
 
 def _enrolment(request: Request, table: Table, needs_clock: bool) -> Enrolment | None:
@@ -197,38 +189,49 @@ def _enrolment(request: Request, table: Table, needs_clock: bool) -> Enrolment |
     return Enrolment(exposed, until=read_instant("until", options["until"], exposed, table.reading))
 
 
-def _with_attributes(draft: _Draft, request: Request, elsewhere: tuple[str, ...]) -> _Draft:
+def _with_attributes(joined: _Joined, request: Request, elsewhere: tuple[str, ...]) -> _Joined:
     options, roles = request.options, request.roles
-    lacking = [name for name in elsewhere if name not in draft.table.frame]
+    lacking = [name for name in elsewhere if name not in joined.table.frame]
     if not lacking:
-        return draft
+        return joined
     key = options["attribute_key"] or str(options["unit"] or options["key"])
     ends = [name for name in lacking if name in names("end", roles.end) and has_events(options)]
     required = [key, *(name for name in lacking if name not in ends)]
     table = load_table(options["attributes"], required, request.reading, optional=ends)
-    keys = draft.keys
+    keys = joined.keys
     if options["unit"] is not None and options["key"] is not None:
-        keys = columns.labels(draft.table, options["unit"])
+        keys = columns.labels(joined.table, options["unit"])
     series, note = look_up(table, key, roles.covariates, keys)
-    return draft.adding(series, *table.notes, note) if series else draft
+    return joined.adding(series, *table.notes, note) if series else joined
 
 
-def _tallies(
-    draft: _Draft, request: Request, measures: Mapping[str, Measure], enrolment: Enrolment | None
-) -> dict[str, Tally]:
-    index = KeyIndex(draft.keys)
-    tallies = {}
-    for name, measure in measures.items():
-        tallies[name] = tally_events(measure, index, enrolment)
-        accounts.require_sound(tallies[name], draft.keys, request.options["drop_missing"])
-    return tallies
+def _with_events(
+    joined: _Joined, request: Request, measures: Mapping[str, Measure], enrolment: Enrolment | None
+) -> _Joined:
+    """With the outcomes and their pre-periods, and what the events show of the time."""
+    index, tallies = KeyIndex(joined.keys), {}
+    with _blaming("events"):
+        for name, measure in measures.items():
+            tallies[name] = tally_events(measure, index, enrolment)
+            accounts.require_sound(tallies[name], joined.keys, request.options["drop_missing"])
+        joined = _with_end(joined, request, next(iter(measures.values())), index)
+    joined = _with_outcomes(joined, request, tallies, enrolment)
+    if enrolment is None:
+        return joined
+    joined = replace(joined, exported=export_time(tallies, enrolment))
+    if request.roles.time is None:
+        require_window_over(tallies, enrolment, joined.exported)
+    if joined.by_unit:
+        stragglers_until = latest_plausible(tallies, enrolment)
+        joined = replace(joined, roles={**joined.roles, "stragglers_until": stragglers_until})
+    return _with_pre_period(joined, request, tallies)
 
 
-def _with_end(draft: _Draft, request: Request, outcome: Measure) -> _Draft:
+def _with_end(joined: _Joined, request: Request, outcome: Measure, index: KeyIndex) -> _Joined:
     """If the log lacks it, each row's job ends with its last event, whichever of those count."""
     *date, name = names("end", request.roles.end) or [""]
-    if not name or name in draft.table.frame:
-        return draft
+    if not name or name in joined.table.frame:
+        return joined
     measure = Measure(
         events=outcome.events,
         key=outcome.key,
@@ -238,23 +241,23 @@ def _with_end(draft: _Draft, request: Request, outcome: Measure) -> _Draft:
         of_times=True,
         column_date=date[0] if date else None,
     )
-    ends = tally_events(measure, KeyIndex(draft.keys), None).latest_times().alias(name)
-    return replace(draft.adding([ends]), roles={**draft.roles, "end": name})
+    ends = tally_events(measure, index, None).latest_times().alias(name)
+    return replace(joined.adding([ends]), roles={**joined.roles, "end": name})
 
 
 def _with_outcomes(
-    draft: _Draft,
+    joined: _Joined,
     request: Request,
     tallies: Mapping[str, Tally],
     enrolment: Enrolment | None,
-    owner: str,
-) -> _Draft:
-    outcomes, options, warnings = [*tallies], dict(draft.options), [*draft.warnings]
+) -> _Joined:
+    owner = "unit" if joined.by_unit else "row"
+    outcomes, options, warnings = [*tallies], dict(joined.options), [*joined.warnings]
     for name, tally in tallies.items():
         if name in request.roles.columns and name not in request.roles.outcomes:
             raise InputError(f"{name!r} names both a column of the log and an outcome. Rename one.")
         notes = accounts.event_notes(name, tally, owner, is_timed=tally.clock is not None)
-        draft = draft.adding([pl.Series(name, tally.aggregate())], *tally.notes, *notes)
+        joined = joined.adding([pl.Series(name, tally.aggregate())], *tally.notes, *notes)
         warnings += [*accounts.event_warnings(tally), *early_end_warnings(name, tally, enrolment)]
     if request.metric.name == "ratio":
         options["denominator"] = outcomes.pop()
@@ -262,24 +265,22 @@ def _with_outcomes(
         options["window"] = str(max(windows))
     if request.roles.time is None:
         options |= dict.fromkeys(("since", "until", "window"))
-    roles = {**draft.roles, "outcomes": tuple(outcomes)}
-    return replace(draft, options=options, roles=roles, warnings=tuple(dict.fromkeys(warnings)))
+    roles = {**joined.roles, "outcomes": tuple(outcomes)}
+    return replace(joined, options=options, roles=roles, warnings=tuple(dict.fromkeys(warnings)))
 
 
-def _with_pre_period(
-    draft: _Draft, request: Request, tallies: Mapping[str, Tally]
-) -> tuple[_Draft, tuple[str, ...]]:
+def _with_pre_period(joined: _Joined, request: Request, tallies: Mapping[str, Tally]) -> _Joined:
     covariates: dict[str, Floats] = {}
     for name, tally in tallies.items():
         covariates |= pre_period_covariates(name, tally)
     series = [pl.Series(name, values) for name, values in covariates.items()]
-    roles = {**draft.roles, "covariates": (*request.roles.covariates, *covariates)}
-    return replace(draft.adding(series), roles=roles), tuple(covariates)
+    roles = {**joined.roles, "covariates": (*request.roles.covariates, *covariates)}
+    return replace(joined.adding(series), roles=roles, pre_period=tuple(covariates))
 
 
-def _without_units(draft: _Draft, given: object) -> _Draft:
+def _without_units(joined: _Joined, given: object) -> _Joined:
     labels = named_units(given)
-    note = dropped_note(labels, labels.is_in(draft.keys.implode()).to_numpy().astype(int))
-    kept = ~draft.keys.is_in(labels.implode()).to_numpy()
-    draft = replace(draft, table=draft.table.only(kept), keys=draft.keys.filter(kept))
-    return replace(draft.adding([], note), options={**draft.options, "drop_units": None})
+    note = dropped_note(labels, labels.is_in(joined.keys.implode()).to_numpy().astype(int))
+    kept = ~joined.keys.is_in(labels.implode()).to_numpy()
+    joined = replace(joined, table=joined.table.only(kept), keys=joined.keys.filter(kept))
+    return replace(joined.adding([], note), options={**joined.options, "drop_units": None})

@@ -25,13 +25,13 @@ class _End(NamedTuple):
     silent_from: float  # if it had run on, it would have had another event by then
 
 
-def export_time(tallies: Mapping[str, Tally], enrolment: Enrolment | None) -> Instant | None:
+def export_time(tallies: Mapping[str, Tally], enrolment: Enrolment) -> Instant | None:
     """When the tables were exported, as far as they show it. None if `until` says, or nothing does.
 
     Rare events may stop some time before the last exposure. But a table that has been silent for
     longer than chance allows was exported earlier than the log.
     """
-    if enrolment is None or enrolment.until is not None:
+    if enrolment.until is not None:
         return None
     ends = [end for tally in tallies.values() if (end := _end(tally, enrolment))]
     if not ends:
@@ -41,10 +41,8 @@ def export_time(tallies: Mapping[str, Tally], enrolment: Enrolment | None) -> In
     return Instant(time, False, minute_text(time + _offset(enrolment)), is_stated=False)
 
 
-def latest_plausible(tallies: Mapping[str, Tally], enrolment: Enrolment | None) -> int | None:
+def latest_plausible(tallies: Mapping[str, Tally], enrolment: Enrolment) -> int | None:
     """The latest time that the events bear out, if they have times."""
-    if enrolment is None:
-        return None
     ends = [end for tally in tallies.values() if (end := _end(tally, enrolment))]
     return max((int(end.silent_from) for end in ends), default=None)
 
