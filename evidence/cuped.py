@@ -20,7 +20,7 @@ MORE_ORDERS, LARGER_ORDERS = 1.08, 1.03
 VISIT_EFFECT = 0.2
 SEED = 1
 # Users, the share that is treated, and trials.
-EXPERIMENTS = (2000, 0.5, 500), (20_000, 0.5, 100), (200_000, 0.5, 15), (20_000, 0.1, 500)
+EXPERIMENTS = (2000, 0.5, 500), (20_000, 0.5, 100), (200_000, 0.5, 100), (20_000, 0.1, 500)
 # The effect, the day on which the treatment begins, the keywords, and trials.
 EARLIER_ROWS = {
     "direct effect": (ssi.direct_effect, 0, {"propensity": 0.5}, 500),
