@@ -20,7 +20,7 @@ from dml4ssi.inference.check_warning import without_check_warnings
 from evidence.shapes import SHAPES, STYLES, write_case
 from evidence.tables import markdown, publish
 
-SEEDS = range(1000, 1010)  # which no rule was tuned on
+SEEDS = range(2000, 2010)  # which no rule was tuned on
 RIGHT, OPEN, WRONG = "right", "open", "wrong"
 _OFFERED = re.compile(r"# (\w+ = |\[)")
 _RECOGNISED = ("0", "false", "off", "control")  # as the control, by a run itself

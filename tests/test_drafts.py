@@ -160,3 +160,62 @@ def test_a_schedule_may_have_column_names_of_its_own(run, log_has_arms):
     columns = {"outcome": "minutes", "treatment": "arm", "time": "at", "market": "city"}
     expected = ssi.global_effect(orders, **columns, design=design, carryover="20m")
     assert result.estimate == pytest.approx(expected.estimate)
+
+
+def shop():
+    """Exposures, and orders whose only amount with decimals is the money."""
+    rng, users = np.random.default_rng(0), 1500
+    start, arm = pd.Timestamp("2026-05-04"), rng.choice(["control", "treatment"], users)
+    seen = start + pd.to_timedelta(rng.integers(14 * 86_400, size=users), "s")
+    exposures = pd.DataFrame({"visitor_key": range(users), "seen": seen, "variant": arm})
+    buyer = np.repeat(range(users), rng.poisson(3 * rng.gamma(0.7, size=users)))
+    placed = seen[buyer] + pd.to_timedelta(rng.integers(9 * 86_400, size=len(buyer)), "s")
+    amounts = {"total": rng.gamma(3, 9, len(buyer)).round(2), "n": rng.integers(1, 5, len(buyer))}
+    return exposures, pd.DataFrame({"visitor_key": buyer, "placed": placed, **amounts})
+
+
+def test_every_amount_of_the_events_is_drafted_or_offered(run):
+    for name, table in zip(("exposures.csv", "baskets.csv"), shop(), strict=True):
+        table.to_csv(name, index=False)
+    assert next(iter(drafted(run, "exposures.csv baskets.csv")["metrics"])) == "total"
+    assert "# [metrics.n]" in run("init exposures.csv baskets.csv --out -")[1]
+
+
+def test_rows_that_a_join_repeated_are_no_switchback(run):
+    exposures, orders = shop()
+    exposures.merge(orders.drop(columns="n"), how="left").to_csv("log.csv", index=False)
+    keys = drafted(run, "log.csv")
+    assert (keys["effect"], keys["unit"]) == ("direct", "visitor_key")
+    assert {"aggregate": "sum", "event_time": "placed"}.items() <= keys["metrics"]["total"].items()
+
+
+def test_only_the_exposures_of_a_stream_need_have_an_arm(run):
+    exposures, orders = shop()
+    rows = [exposures.assign(event="$started"), orders.assign(event="purchase", seen=orders.placed)]
+    stream = pd.concat(rows).rename(columns={"visitor_key": "distinct_id"}).sort_values("seen")
+    stream.drop(columns=["placed", "n"]).to_csv("log.csv", index=False)
+    keys = drafted(run, "log.csv")
+    assert (keys["unit"], keys["exposure"]) == ("distinct_id", {"event": "$started"})
+    assert "drop_missing" not in keys
+    assert ssi.run_experiment(keys)["purchase"].result.n == len(exposures)
+
+
+def test_a_log_of_several_experiments_leaves_open_which(run):
+    exposures, orders = shop()
+    other = exposures.assign(variant=np.roll(exposures["variant"], 1), experiment="search")
+    pd.concat([exposures.assign(experiment="checkout"), other]).to_csv("log.csv", index=False)
+    orders.to_csv("orders.csv", index=False)
+    text = run("init log.csv orders.csv --out -")[1]
+    assert "treatment" not in tomllib.loads(text)
+    choice = r"# (treatment = .*\n)# (exposure = .*checkout.*)"
+    card = ssi.run_experiment(tomllib.loads(re.sub(choice, r"\1\2", text)))
+    assert card["total"].result.n_treated == (exposures["variant"] == "treatment").sum()
+
+
+def test_rows_from_before_the_arms_are_the_pre_period(run):
+    log = ssi.world("visits", users=300).simulate(3000).select("at", "user", "d", "price")
+    start = log["at"][1500].replace(hour=0, minute=0, second=0, microsecond=0)
+    log.with_columns(d=pl.when(pl.col("at") >= start).then("d")).write_csv("log.csv")
+    keys = drafted(run, "log.csv")
+    assert (keys["since"], keys.get("drop_missing")) == (str(start.date()), None)
+    assert ssi.run_experiment(keys)["price"].result.narrowing > 0

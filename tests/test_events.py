@@ -201,6 +201,8 @@ def test_a_list_of_arms_with_no_times_counts_events_from_since():
     at_once = effect(log.with_columns(at=START))
     timeless = effect(log.drop("at"), time=None, since=START)
     assert timeless.estimate == pytest.approx(at_once.estimate, abs=0.05 * at_once.std_error)
+    every_order = effect(log.drop("at"), time=None, window=None)
+    assert count(every_order, "events_joined") == shop()[1].height
     with pytest.raises(ssi.InputError, match="not over until 2026-04-01"):
         effect(log.drop("at"), time=None, since=START, window="30d")
 

@@ -87,13 +87,8 @@ def _event_time(request: Request, events: Source, given: Any, matters: bool) -> 
     """The stated column, or else the one named like the log's. If time `matters`, one is needed."""
     log_time = request.roles.time
     has_start = log_time is not None or request.options["since"] is not None
-    if given == NO_TIME or (given is None and not has_start):
+    if given == NO_TIME or not has_start:  # a note then says that all of them count
         return None
-    if not has_start:
-        raise InputError(
-            "event_time needs time (--time) to say when each unit was exposed, or since (--since) "
-            "if all were at once."
-        )
     if given is not None:
         return moment("event_time", given)
     present = column_names(events, request.reading)

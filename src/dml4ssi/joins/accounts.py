@@ -109,7 +109,7 @@ def event_notes(name: str, tally: Tally, owner: str, is_timed: bool) -> Iterator
     if is_timed and tally.clock is not None and tally.clock.whole_dates:
         text += f" Events have only dates, so all on the day of {start} count."
     if not is_timed and owner == "unit":
-        text += " If some are from before the experiment, give event_time, with time or since."
+        text += " If some are from before the experiment, give event_time, and time or since."
     yield Remark("events_joined", text, n=events[COUNTED])
 
     if unmatched := events[UNMATCHED]:

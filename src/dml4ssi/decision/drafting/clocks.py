@@ -16,7 +16,7 @@ from dml4ssi.design.clock import time_of_day
 from dml4ssi.design.spans import DAY, HOUR
 from dml4ssi.errors import InputError
 from dml4ssi.read.parse import columns
-from dml4ssi.read.parse.times import Times
+from dml4ssi.read.parse.times import Times, moment_text
 
 LONGEST_ENROLMENT = 180 * DAY
 FEWEST_TIMES = 50  # different ones, for rows that follow each other to be close in time
@@ -53,6 +53,21 @@ class Clock:
     def is_coarse(self) -> bool:
         """Whether it has so few different times that it shows no order of arrival."""
         return len(np.unique(self.known)) < FEWEST_TIMES or (self.times.is_clock and self.is_daily)
+
+
+def start_of_arms(arm: Profile | None, clock: Clock | None) -> str | None:
+    """The experiment's start, if the rows that have no arm are those from before it.
+
+    That is the start of a day, unless some of them came later on that day.
+    """
+    if arm is None or clock is None or not clock.times.is_clock:
+        return None
+    wall, known = clock.times.wall, ~clock.times.missing
+    before, during = wall[known & arm.blank], wall[known & ~arm.blank]
+    if not (len(before) and len(during)) or before.max() >= during.min():
+        return None
+    day = during.min() // DAY * DAY
+    return moment_text(day).split()[0] if before.max() < day else moment_text(during.min())
 
 
 def stated_clock(export: Export, stated: Sequence[Profile]) -> Clock:

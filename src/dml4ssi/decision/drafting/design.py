@@ -17,7 +17,13 @@ from dml4ssi.decision.drafting.outcomes import possible_outcomes
 from dml4ssi.decision.drafting.profiles import Profile
 from dml4ssi.decision.drafting.sources import Export
 from dml4ssi.decision.drafting.states import find_states, is_moved
-from dml4ssi.decision.drafting.units import is_place, is_user, keeping_unit, named_user
+from dml4ssi.decision.drafting.units import (
+    exposed_unit,
+    is_place,
+    is_user,
+    keeping_unit,
+    named_user,
+)
 from dml4ssi.decision.drafting.vocabulary import Hint
 from dml4ssi.design.discovery import ROUND_LENGTHS
 from dml4ssi.design.spans import MINUTE, Span
@@ -26,6 +32,7 @@ from dml4ssi.effects.switchback.choices import SHORTEST_LONE
 from dml4ssi.read.names import listing
 
 FEWEST_SWITCHES = 4  # a log with fewer shows a launch, and perhaps its rollback
+FEW_ROWS = 4  # for each label; a switchback's blocks have more
 ONE_ARM = 0.02  # of the mixing that coins would give, under which a label's rows share one coin
 CARRYOVER_SHARE = 1 / 3  # of a block, in the example that is offered
 NEIGHBORS = Offer(
@@ -78,7 +85,7 @@ class Setting:
     def unit(self) -> Profile | None:
         if known := self.stated_unit or self.joined_unit or self.keeper:
             return known
-        user = named_user(self.columns)
+        user = named_user(self.columns) or exposed_unit(self.arm, self.columns)
         return None if user is None or user.is_unique else user
 
     @cached_property
@@ -109,6 +116,8 @@ def design_section(setting: Setting) -> Section:
         return _ab_test(setting)
     if not setting.switches.in_runs:
         return _mixed_arms(setting)
+    if keeper is not None and _runs_are_units(setting, keeper):
+        return _ab_test(setting)
     design = regular_design(setting.log, setting.arm, setting.clock, setting.market)
     if design is not None and _has_blocks_of_its_own(setting, design):
         return _switchback(setting, design)
@@ -191,6 +200,21 @@ def _series_of(setting: Setting, stamps: Ints) -> Profile | None:
         if is_full and len(np.unique(column.codes * times + stamps)) == setting.log.rows:
             return column
     return None
+
+
+def _runs_are_units(setting: Setting, keeper: Profile) -> bool:
+    """Whether the arms run only because a user's rows stand together, as after a join."""
+    has_few_rows = setting.log.rows < FEW_ROWS * keeper.distinct
+    may_be_user = keeper is setting.stated_unit or is_user(keeper) or has_few_rows
+    if setting.clock is None or keeper.hints(Hint.BLOCK) or not may_be_user:
+        return False
+    is_first = np.zeros(setting.log.rows, bool)
+    is_first[patterns.first_rows(keeper, setting.order)] = True
+    firsts = setting.order[is_first[setting.order]]
+    before, after = patterns.consecutive_rows(firsts, setting.market)
+    shares = np.bincount(setting.arm.codes[firsts]) / len(firsts)
+    seen = np.count_nonzero(setting.arm.codes[before] != setting.arm.codes[after])
+    return not patterns.Switches(int(seen), len(before) * float(1 - shares @ shares)).in_runs
 
 
 def _has_blocks_of_its_own(setting: Setting, design: Design) -> bool:

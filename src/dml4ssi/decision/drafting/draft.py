@@ -7,10 +7,11 @@ from typing import Any
 
 from dml4ssi.decision.drafting.answers import Answers, checked, column_of
 from dml4ssi.decision.drafting.arms import Candidate
-from dml4ssi.decision.drafting.clocks import find_end
+from dml4ssi.decision.drafting.clocks import find_end, start_of_arms
 from dml4ssi.decision.drafting.controls import control_section
 from dml4ssi.decision.drafting.design import Setting, design_section
 from dml4ssi.decision.drafting.events import find_typed
+from dml4ssi.decision.drafting.experiments import asking_which, experiment_column
 from dml4ssi.decision.drafting.joining import Joins, find_joins, job_end
 from dml4ssi.decision.drafting.layout import Layout, find_layout
 from dml4ssi.decision.drafting.lines import Draft, Guess, Keys, Metrics, Question, Section, one_of
@@ -32,7 +33,7 @@ from dml4ssi.read.table import Reading
 
 _ORDER = (
     "effect treatment treated control time end market unit key exposure state propensity "
-    "schedule events event_time event_key block_column variance drop_missing"
+    "schedule events event_time event_key block_column variance since drop_missing"
 )
 _NAMING_KEYS = ("time", "end", "market", "unit", "key", "state", "propensity", "block_column")
 _NO_ARM = Question(
@@ -63,6 +64,7 @@ def make_draft(
 
     metrics = guess_metrics(material, answers.outcomes)
     top |= _row_key(material, metrics) | _blanks(top, material, metrics)
+    top = _for_one_experiment(top, material, metrics)
     top.offers += covariate_offers(_unused(material, metrics), material.joins.attributes, folder)
     top.offers += start_offers(material.clock, material.joins.events)
     top.offers += plan_offers(material.clock, metrics)
@@ -185,6 +187,16 @@ def _row_key(material: Material, metrics: Metrics) -> Section:
     return Section(keys)
 
 
+def _for_one_experiment(top: Section, material: Material, metrics: Metrics) -> Section:
+    arm = material.log.named(str(top.value("treatment")))
+    column = arm and experiment_column(arm, material.columns)
+    if column is None:
+        return top
+    sections = [metric.section for metric in (*metrics.goals, *metrics.others)]
+    all_joined = all("aggregate" in section.keys for section in sections)
+    return asking_which(top, column, can_filter=all_joined and top.value("effect") != "global")
+
+
 def _blanks(top: Section, material: Material, metrics: Metrics) -> Section:
     """Rows with no arm, time or unit have to go. But that key would drop blank outcomes too."""
     log = material.log
@@ -192,8 +204,12 @@ def _blanks(top: Section, material: Material, metrics: Metrics) -> Section:
     columns = [*filter(None, (log.named(name) for name in needed if isinstance(name, str)))]
     if material.typed is not None:
         columns = [column for column in columns if column.name != top.value("treatment")]
-    columns += material.clock.columns if material.clock else ()
     drop: Keys = {}
+    arm = log.named(str(top.value("treatment")))
+    if arm in columns and (start := start_of_arms(arm, material.clock)):
+        drop["since"] = Guess(start, "the rows before it have no arm")
+        columns.remove(arm)
+    columns += material.clock.columns if material.clock else ()
     if blank := [column.name for column in columns if column.blank.any()]:
         drop["drop_missing"] = Guess(True, f"some rows lack {listing(blank)}")
     elif log.has_totals:
@@ -202,7 +218,7 @@ def _blanks(top: Section, material: Material, metrics: Metrics) -> Section:
         return Section(questions=[blanks_question(unclear, drop)])
     for choice in (each for question in top.questions for each in question.choices):
         arms = [log.named(name) for name in _values(choice.keys, "treatment")]
-        if not drop and any(arm and arm.blank.any() for arm in arms):
+        if "drop_missing" not in drop and any(arm and arm.blank.any() for arm in arms):
             choice.keys["drop_missing"] = Guess(True, "some rows lack it")
     return Section(drop)
 

@@ -12,11 +12,12 @@ from dml4ssi.decision.drafting.design import Setting
 from dml4ssi.decision.drafting.joining import Joined
 from dml4ssi.decision.drafting.lines import Guess, Keys, Metric, Offer, Question, Section
 from dml4ssi.decision.drafting.outcomes import direction, is_additive, possible_outcomes
-from dml4ssi.decision.drafting.profiles import Profile
+from dml4ssi.decision.drafting.profiles import FEW_BLANKS, Profile
 from dml4ssi.decision.drafting.vocabulary import Hint, is_bad, says
 from dml4ssi.design.spans import DAY, HOUR, Span
 
 NEARLY_ALL = 0.95  # of the units, which have an exposure, and have it first
+MOST_SUMS = 3  # of one table
 WINDOWS = (7 * DAY, DAY, HOUR)  # of which the longest that leaves half the log to count is offered
 
 
@@ -40,7 +41,7 @@ def window_offers(clock: Clock | None) -> list[Offer]:
 def table_metrics(
     joined: Joined, log_clock: Clock | None, folder: Path, stated: Sequence[Profile] = ()
 ) -> list[Metric]:
-    """The sum of its likeliest amount and the share of units with any, or else the stated sums."""
+    """Its likeliest sum, the share of units with any, and further sums; or else the stated ones."""
     title = joined.export.title
     is_timed = log_clock is not None and joined.clock is not None
     joining = _joining(joined, log_clock, folder)
@@ -49,24 +50,30 @@ def table_metrics(
         windows = Section(offers=window_offers(log_clock) if is_timed else [])
         metrics = typed_metrics(Typed(kinds, None), joined.columns, stated)
         return [metric._replace(section=joining | metric.section | windows) for metric in metrics]
-    amounts = stated or [
-        column for column in possible_outcomes(joined.columns) if not column.named_as_fixed
-    ]
-    metrics = []
-    for amount in amounts if stated else amounts[:1]:
+    sums = []
+    for amount in stated or event_amounts(joined):
         keys = {"outcome": Guess(amount.name), **_summing(amount)}
         keys |= direction(title if is_bad(title) else amount.name)
         why = "" if stated else f"each unit's total in {title!r}"
-        metrics.append(Metric(amount.name, why, joining | Section(keys, offers=offers)))
+        sums.append(Metric(amount.name, why, joining | Section(keys, offers=offers)))
+    if stated:
+        return sums
+    metrics = sums[:1]
     has_all = joined.link.covered == 1
-    if not stated and not (metrics and (has_all or joining.questions or _is_summary(joined))):
+    if not (metrics and (has_all or joining.questions or _is_summary(joined))):
         aggregate, what = (
             ("count", "each unit's number of") if has_all else ("any", "the share with")
         )
         keys = {"aggregate": Guess(aggregate), **direction(title)}
         section = joining | Section(keys, offers=offers)
         metrics.append(Metric(f"{aggregate}_{title}", f"{what} rows in {title!r}", section))
-    return metrics
+    return [*metrics, *sums[1:MOST_SUMS]]
+
+
+def event_amounts(joined: Joined) -> list[Profile]:
+    """The likeliest first. Of those that no name tells apart, one with decimals may be money."""
+    amounts = [each for each in possible_outcomes(joined.columns) if not each.named_as_fixed]
+    return sorted(amounts, key=lambda each: not each.named_like_outcome and each.is_discrete)
 
 
 def find_typed(setting: Setting) -> Typed | None:
@@ -78,6 +85,8 @@ def find_typed(setting: Setting) -> Typed | None:
     for column in setting.columns:
         if not column.is_category or column.hints(Hint.FIXED, Hint.STATUS):
             continue
+        if (exposure := _type_with_arms(setting.arm, column)) is not None:
+            return Typed(column, exposure)
         width = column.distinct + 1
         pairs = np.unique(unit.codes * width + column.codes)
         reach = np.bincount(pairs % width, minlength=width)[1:] / unit.distinct
@@ -94,6 +103,14 @@ def find_typed(setting: Setting) -> Typed | None:
         ):
             return Typed(column, label if has_all else None)
     return None
+
+
+def _type_with_arms(arm: Profile, column: Profile) -> str | None:
+    """The one type of row that has an arm, if the others have none."""
+    codes = np.unique(column.codes[~arm.blank])
+    if len(codes) != 1 or not codes[0] or arm.blank[column.codes == codes[0]].mean() > FEW_BLANKS:
+        return None
+    return str(column.levels[codes[0] - 1])
 
 
 def typed_metrics(

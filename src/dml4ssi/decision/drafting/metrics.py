@@ -6,7 +6,13 @@ from pathlib import Path
 
 from dml4ssi.decision.drafting import outcomes
 from dml4ssi.decision.drafting.clocks import Clock
-from dml4ssi.decision.drafting.events import Typed, label_metrics, table_metrics, typed_metrics
+from dml4ssi.decision.drafting.events import (
+    Typed,
+    event_amounts,
+    label_metrics,
+    table_metrics,
+    typed_metrics,
+)
 from dml4ssi.decision.drafting.joining import Joined, Joins
 from dml4ssi.decision.drafting.lines import Guess, Metric, Metrics, Section
 from dml4ssi.decision.drafting.profiles import Profile
@@ -114,7 +120,11 @@ def _own_metrics(material: Material) -> tuple[list[Metric], bool]:
 
 def _column_metric(material: Material, column: Profile) -> Metric:
     is_summed = material.unit is not None and outcomes.is_repeated_by_join(column, material.unit)
-    return outcomes.column_metric(material.log, column, is_summed)
+    metric = outcomes.column_metric(material.log, column, is_summed)
+    time = outcomes.time_beside(material.log, column)
+    if is_summed and time and material.clock and time not in material.clock.columns:
+        metric.section.keys["event_time"] = Guess(time.name, "it is blank where the outcome is")
+    return metric
 
 
 def _promise(table: Joined) -> int:
@@ -132,10 +142,12 @@ def _is_clear_in(table: Joined, metric: Metric, first: Metric) -> bool:
     """A sum is no goal if it is only one of several columns that no name tells apart."""
     if "where" in metric.section.keys and "outcome" not in metric.section.keys:
         return metric is first  # of several types of event
-    amounts = outcomes.possible_outcomes(table.columns)
-    return (
-        "outcome" not in metric.section.keys or len(amounts) == 1 or amounts[0].named_like_outcome
-    )
+    if "outcome" not in metric.section.keys:
+        return True
+    amounts = event_amounts(table)
+    with_decimals = [amount for amount in amounts if not amount.is_discrete]
+    stands_out = len(amounts) == 1 or amounts[0].named_like_outcome or len(with_decimals) == 1
+    return metric is first and stands_out
 
 
 def _stated(material: Material, names: Sequence[str]) -> Iterator[Metric]:

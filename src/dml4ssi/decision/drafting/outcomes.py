@@ -61,9 +61,13 @@ def means_nothing_happened(log: Export, outcome: Profile) -> bool:
         return False
     if np.mean(outcome.numbers[~outcome.blank] == 0) < FEW_BLANKS:
         return True
-    return any(
-        column.is_dates and np.array_equal(column.blank, outcome.blank) for column in log.columns
-    )
+    return time_beside(log, outcome) is not None
+
+
+def time_beside(log: Export, outcome: Profile) -> Profile | None:
+    """A column of times that has the outcome's blanks, as if one left join had brought both."""
+    times = [column for column in log.columns if column.is_dates and column.blank.any()]
+    return next((each for each in times if np.array_equal(each.blank, outcome.blank)), None)
 
 
 def is_additive(outcome: Profile) -> bool:

@@ -2,10 +2,15 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from dml4ssi.decision.drafting.patterns import decides, groupings, keeps_arm
 from dml4ssi.decision.drafting.profiles import FEW_LABELS, Profile
 from dml4ssi.decision.drafting.vocabulary import Hint, hinted
 from dml4ssi.read.names import words_of
+
+MOST_EXPOSURES = 3  # of a unit on average; with more, its keeping the arm would show it
+LEAST_TIED = 0.1  # of the rows with no arm, since the experiment may take in few of the users
 
 
 def keeping_unit(arm: Profile, columns: Sequence[Profile]) -> Profile | None:
@@ -26,6 +31,22 @@ def named_user(columns: Sequence[Profile]) -> Profile | None:
         if column.is_discrete and column.distinct > FEW_LABELS and is_user(column)
     ]
     return max(users, key=lambda column: (_naming(column), column.distinct), default=None)
+
+
+def exposed_unit(arm: Profile, columns: Sequence[Profile]) -> Profile | None:
+    """Where only exposures have an arm: the column that ties the other rows to those."""
+    if arm.is_filled:
+        return None
+
+    def ties(column: Profile) -> bool:
+        exposed = np.unique(column.codes[~arm.blank])
+        has_few_exposures = len(exposed) > max(FEW_LABELS, np.sum(~arm.blank) / MOST_EXPOSURES)
+        return has_few_exposures and np.isin(column.codes[arm.blank], exposed).mean() > LEAST_TIED
+
+    candidates = (each for each in groupings(columns) if not each.named_like_outcome)
+    return max(
+        filter(ties, candidates), key=lambda each: (_naming(each), each.distinct), default=None
+    )
 
 
 def is_user(column: Profile) -> bool:

@@ -31,6 +31,8 @@ class Hint(Enum):
         "testgroup"
     )
     GROUP = "group grp bucket cell experiment exp test d w gruppe groupe grupo gruppo groep"
+    EXPERIMENT = "experiment experimento esperimento"
+    NAMED_TEST = "exp test flag feature"  # which name an experiment only as in test_id or flag_name
     LEVER = (
         "segment cohort exposure exposed policy discount promo promotion coupon send campaign "
         "version algorithm algo model offer split holdout control rabatt remise descuento"
@@ -77,6 +79,7 @@ class Hint(Enum):
     GAIN = (
         "revenue sale gmv spend spent fare booked booking converted conversion convert purchase "
         "purchased bought click clicked order ordered profit tip retained retention accepted "
+        "usd eur gbp subtotal "
         "amount net value paid subscribed visit completed success umsatz betrag kauf gekauft "
         "bestellung klick montant achat vente revenu commande clic ingreso importe compra venta "
         "pedido receita valor importo ricavi acquisto omzet bedrag"
