@@ -1,7 +1,8 @@
 """The error that bad input raises, the warning of a failed check, and helpers for messages."""
 
 import difflib
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 
 
 class InputError(ValueError):
@@ -63,6 +64,15 @@ class CheckWarning(UserWarning):
     def __init__(self, message: str = "", codes: tuple[str, ...] = ()) -> None:
         super().__init__(message)
         self.codes = codes
+
+
+@contextmanager
+def within(place: str) -> Iterator[None]:
+    """Say where a refusal arose."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{place}: {error}") from error.__cause__
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

@@ -1,7 +1,6 @@
 """From a log and its further tables to the one table that is analysed."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
@@ -13,7 +12,7 @@ from dml4ssi.analysis.measures import is_same_table, measures_of, require_joinab
 from dml4ssi.analysis.options import lookback_of, period_of
 from dml4ssi.analysis.request import Join, Request
 from dml4ssi.arrays import Floats
-from dml4ssi.errors import InputError, TooShort
+from dml4ssi.errors import InputError, TooShort, within
 from dml4ssi.joins import accounts
 from dml4ssi.joins.attributes import look_up
 from dml4ssi.joins.engine import find_exposures, tally_events
@@ -81,7 +80,7 @@ def with_joins(request: Request) -> Request:
     else:
         joined, enrolment = _rows(request, key, measures, elsewhere)
     if options["attributes"] is not None:
-        with _blaming("attributes"):
+        with within("In the attributes"):
             joined = _with_attributes(joined, request, elsewhere)
     if measures:
         joined = _with_events(joined, request, measures, enrolment)
@@ -95,14 +94,6 @@ def with_joins(request: Request) -> Request:
         pre_period=joined.pre_period,
         join=Join(request.record, by_unit, joined.exported, joined.warnings),
     )
-
-
-@contextmanager
-def _blaming(table: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise type(error)(f"In the {table}: {error}") from error.__cause__
 
 
 def _columns_elsewhere(request: Request, measures: Mapping[str, Measure]) -> tuple[str, ...]:
@@ -210,7 +201,7 @@ def _with_events(
 ) -> _Joined:
     """With the outcomes and their pre-periods, and what the events show of the time."""
     index, tallies = KeyIndex(joined.keys), {}
-    with _blaming("events"):
+    with within("In the events"):
         for name, measure in measures.items():
             tallies[name] = tally_events(measure, index, enrolment)
             accounts.require_sound(tallies[name], joined.keys, request.options["drop_missing"])

@@ -4,8 +4,7 @@ import math
 import os
 import re
 import tomllib
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from datetime import date
 from pathlib import Path
@@ -16,7 +15,7 @@ from dml4ssi.decision.metric_keys import Keys, metric_keywords
 from dml4ssi.decision.paths import input_paths, with_paths_from
 from dml4ssi.design.switchback import design_of
 from dml4ssi.effects import COMMANDS
-from dml4ssi.errors import InputError, require_between, require_choice, suggestion
+from dml4ssi.errors import InputError, require_between, require_choice, suggestion, within
 from dml4ssi.inference.metrics import choose_metric
 from dml4ssi.keywords.declaration import Form
 from dml4ssi.keywords.designs import DESIGN_FLAGS
@@ -94,15 +93,6 @@ def read_experiment(source: Any, log: Source = None) -> Experiment:
     with within(repr(str(path))):
         experiment = _experiment(_load(path), path.parent, log)
     return replace(experiment, inputs=(str(path), *experiment.inputs))
-
-
-@contextmanager
-def within(place: str) -> Iterator[None]:
-    """Say where a refusal arose."""
-    try:
-        yield
-    except InputError as error:
-        raise type(error)(f"{place}: {error}") from error.__cause__
 
 
 def _load(path: Path) -> dict[str, Any]:

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 from dml4ssi.analysis.options import reading_of
 from dml4ssi.analysis.request import plain_setting
 from dml4ssi.decision.doubts import alarm_scale
-from dml4ssi.decision.experiment import FORMS, Experiment, Metric, within
+from dml4ssi.decision.experiment import FORMS, Experiment, Metric
 from dml4ssi.decision.rule import ArmVerdict, Verdict, decide, decide_among, judge
 from dml4ssi.decision.spillover import with_spillover
 from dml4ssi.decision.standing import Standing
 from dml4ssi.effects import EFFECTS
-from dml4ssi.errors import InputError, TooEarly, UnknownColumn
+from dml4ssi.errors import InputError, TooEarly, UnknownColumn, within
 from dml4ssi.inference.check_warning import without_check_warnings
 from dml4ssi.inference.result import Result, Results
 from dml4ssi.keywords.checks import not_a_column

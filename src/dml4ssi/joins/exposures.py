@@ -14,12 +14,12 @@ from dml4ssi.joins.filters import matching, no_match_error, values_seen
 from dml4ssi.joins.measure import ExposureLog
 from dml4ssi.joins.time_reader import TimeReader
 from dml4ssi.log.missing import refuse_missing
-from dml4ssi.log.period import Selection, read_instant
+from dml4ssi.log.period import Selection, in_period
 from dml4ssi.read.names import Wanted
 from dml4ssi.read.parse import columns
 from dml4ssi.read.parse.text import is_missing
-from dml4ssi.read.parse.times import Times, moment_name
-from dml4ssi.read.table import Origin, Reading, Table, stack_frames
+from dml4ssi.read.parse.times import moment_name
+from dml4ssi.read.table import Origin, Table, stack_frames
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,9 @@ def _candidates(
     if log.time is not None:
         times = times_of.read(table, log.time, needs_clock=log.needs_clock)
         lacking[moment_name(log.time)], time = times.missing, times.values
-        inside, selection = _in_period(times, log, replace(table.reading, **times_of.inferred))
+        if not times.missing.all():
+            reading = replace(table.reading, **times_of.inferred)
+            inside, selection = in_period(times, log.period, reading)
         zoned = times.offset is not None
 
     faults = {name: blank & inside for name, blank in lacking.items()}
@@ -145,20 +147,6 @@ def _candidates(
     sound = ~np.any([*lacking.values()], axis=0)
     counts = Counter({name: int(blank.sum()) for name, blank in faults.items()})
     return _Candidates(facts.filter(sound), table.frame.filter(sound)), counts, selection
-
-
-def _in_period(times: Times, log: ExposureLog, reading: Reading) -> tuple[Mask, Selection]:
-    """A row without a time is inside, so that it counts as a fault."""
-    before = after = np.zeros(len(times.missing), bool)
-    if times.missing.all():
-        return ~before, Selection()
-    since = read_instant("since", log.period.since, times, reading)
-    until = read_instant("until", log.period.until, times, reading)
-    if since is not None:
-        before = (since.clock_of(times) < since.value) & ~times.missing
-    if until is not None:
-        after = (until.clock_of(times) >= until.value) & ~times.missing & ~before
-    return ~before & ~after, Selection(since, until, int(before.sum()), int(after.sum()))
 
 
 def _firsts(held: Sequence[_Candidates], decimal_mark: str | None) -> _Candidates:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dml4ssi.arrays import Floats, Ints
+from dml4ssi.arrays import Floats, Ints, Mask
 from dml4ssi.errors import InputError, counted
 from dml4ssi.log.roles import Roles
 from dml4ssi.read.options import NEEDS_CLOCK, Reading
@@ -106,6 +106,15 @@ def within_period(table: Table, roles: Roles, period: Period) -> tuple[Table, Se
         return table, Selection()
     inferred = {name: value for name, value in times.inferred.items() if value}
     reading = replace(table.reading, **inferred)
+    inside, selection = in_period(times, period, reading)
+    if not selection.outside:
+        return table, selection
+    table = replace(table, reading=reading, notes=(*table.notes, *times.notes))
+    return table.only(inside), selection
+
+
+def in_period(times: Times, period: Period, reading: Reading) -> tuple[Mask, Selection]:
+    """Which rows lie in the period, or have no time."""
     since = read_instant("since", period.since, times, reading)
     until = read_instant("until", period.until, times, reading)
 
@@ -120,10 +129,7 @@ def within_period(table: Table, roles: Roles, period: Period) -> tuple[Table, Se
             "moment that is left out."
         )
     selection = Selection(since, until, int(before.sum()), int((after & ~before).sum()))
-    if not selection.outside:
-        return table, selection
-    table = replace(table, reading=reading, notes=(*table.notes, *times.notes))
-    return table.only(~before & ~after), selection
+    return ~before & ~after, selection
 
 
 def read_instant(option: str, given: object, times: Times, reading: Reading) -> Instant | None:
