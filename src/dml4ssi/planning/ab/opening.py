@@ -27,6 +27,7 @@ from dml4ssi.remarks import Remark
 
 MOST_TREND = 1.5  # from the first week's rows to the last's, which moves an MDE by a fifth
 TREND_Z = 4
+_ASKED_FOR = ("outside_period", "immature_rows")  # rows left out by a keyword need only a note
 
 
 def open_history(
@@ -39,8 +40,10 @@ def open_history(
     rows = _without_dropped_units(mature_history(request), request)
     counts_units = request.join is not None and request.join.by_unit
     clock = on_clock or (not durations and rows.time is not None and bool(np.ptp(rows.time)))
-    warnings = tuple(column_warnings(rows, rows, len(rows)))
-    remarks = warnings, tuple(note for note in rows.notes if note not in warnings)
+    of_columns = column_warnings(rows, rows, len(rows))
+    warnings = tuple(each for each in of_columns if each.code not in _ASKED_FOR)
+    notes = (note for note in dict.fromkeys((*rows.notes, *of_columns)) if note not in warnings)
+    remarks = warnings, tuple(notes)
 
     history: History
     if clock and counts_units:
