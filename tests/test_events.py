@@ -337,3 +337,7 @@ def test_the_command_takes_events_and_a_filter(run):
     printed = json.loads(run(f"{flags} --json")[1])
     assert printed["estimate"] == pytest.approx(effect(where={"status": "paid"}).estimate)
     assert "overwrite the input" in run(f"{flags} --report orders.csv")[2]
+
+
+def test_the_same_tables_give_the_same_digits():
+    assert len({effect().estimate for _ in range(4)}) == 1

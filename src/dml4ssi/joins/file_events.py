@@ -62,7 +62,8 @@ def tally_pieces(
             values, filled = _values(passing, measure)
             tally.filled += filled
             joined = joined.with_columns(values.alias(VALUE))
-        tally.add(by_unit(nw.from_native(joined.lazy()), measure).to_native().collect())
+        sums = by_unit(nw.from_native(joined.lazy()), measure).to_native()
+        tally.add(sums.collect(engine="in-memory"))  # which adds in the same order every time
 
     if measure.where and tally.rows and not tally.passed:
         raise no_match_error("where", measure.where, seen)
