@@ -112,8 +112,8 @@ def analyse(request: Request, estimand: Opener) -> list[Result]:
         if data.uncapped is not None:
             results = _with_cap_checks(results, data, estimand(request, data.uncapped))
         # With no window, units that come later have less time for events, by design.
-        by_unit = request.join is not None and request.join.by_unit
-        if request.options["window"] is None and data.head.time is not None and not by_unit:
+        may_be_maturing = request.options["window"] is None and not request.by_unit
+        if may_be_maturing and data.head.time is not None:
             results = [_with_maturity_check(result, request, data) for result in results]
     results = [_with_left_out(result, data.left_out_by_time) for result in results]
     if data.interim is None:

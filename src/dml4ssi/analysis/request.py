@@ -67,6 +67,11 @@ class Request:
         return metric_of(self.options)
 
     @property
+    def by_unit(self) -> bool:
+        """Whether a join has left a row for each unit, and so none to cluster by."""
+        return self.join is not None and self.join.by_unit
+
+    @property
     def reading(self) -> Reading:
         return reading_of(self.options)
 

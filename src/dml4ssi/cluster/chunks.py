@@ -233,7 +233,7 @@ def _time_options(sample: Table, roles: Roles) -> tuple[Mapping[str, Any], tuple
     with suppress(InputError):
         if roles.time is not None:
             times = columns.times(sample, roles.time, needs_clock=roles.on_clock)
-            return {name: value for name, value in times.inferred.items() if value}, times.notes
+            return times.settled, times.notes
     return {}, ()
 
 

@@ -14,7 +14,7 @@ from dml4ssi.log import UNKNOWN, Roles
 from dml4ssi.log.features import encode
 from dml4ssi.log.labels import distinct_labels
 from dml4ssi.log.order import rank_in_market
-from dml4ssi.log.period import Period, within_period
+from dml4ssi.log.period import Period, in_period
 from dml4ssi.read.limits import MAX_CATEGORIES
 from dml4ssi.read.names import listing
 from dml4ssi.read.options import NEEDS_CLOCK
@@ -104,12 +104,15 @@ def locate(
         raise _no_market_error(markets or (), timetable)
 
     roles = replace(roles, on_clock=roles.on_clock or blocks.clock)
-    due = _in_period(table, roles, period) & (market >= 0)
+    due = market >= 0
     times = None
     if roles.time is not None:
         times = columns.times(table, roles.time, needs_clock=roles.on_clock)
-        inferred = {name: value for name, value in times.inferred.items() if value}
-        reading = replace(table.reading, **inferred)
+        reading = replace(table.reading, **times.settled)
+        if not times.missing.all():
+            inside, selection = in_period(times, period, reading)
+            selection.require_rows(int(inside.sum()))
+            due &= inside
         table = replace(table, reading=reading, notes=(*table.notes, *times.notes))
     position = _times(times, timetable) if blocks.clock else _ranks(times, market, due, timetable)
     if times is not None:
@@ -130,14 +133,6 @@ def locate(
         beyond=due & scheduled_market & (block < 0),
         in_gaps=due & (block >= 0) & (entry == UNKNOWN),
     )
-
-
-def _in_period(table: Table, roles: Roles, period: Period) -> Mask:
-    kept, selection = within_period(replace(table, kept=None), roles, period)
-    selection.require_rows(kept.frame.height)
-    inside = np.zeros(table.frame.height, bool)
-    inside[kept.stored(np.arange(kept.frame.height))] = True
-    return inside
 
 
 def _times(times: columns.Times | None, timetable: Timetable) -> Ints:

@@ -32,7 +32,7 @@ def is_linear(spec: Specification) -> bool:
         or (propensity and (propensity.learner is not None or propensity.clip is not None))
     )
     return (
-        bool(roles.pre_period or has_row_for_each_unit(request))
+        bool(roles.pre_period or request.by_unit)
         and isinstance(request.metric, Mean | Ratio)
         and spec.data.uncapped is None
         and not is_given_more
@@ -44,7 +44,7 @@ def has_independent_units(spec: Specification) -> bool:
     """Whether each row is a unit with a coin of its own, and no other variance is asked for."""
     request = spec.request
     return (
-        has_row_for_each_unit(request)
+        request.by_unit
         and request.options["variance"] in (None, "iid")
         and request.options["cluster"] is None
         and request.roles.weights is None
@@ -62,14 +62,9 @@ def neyman_variance(spec: Specification) -> Variance:
     return replace(independent, symmetric=bool(is_even and has_many_events))
 
 
-def has_row_for_each_unit(request: Request) -> bool:
-    """Whether the log was summed by unit, which leaves none to cluster by."""
-    return request.options["unit"] is not None and request.roles.unit is None
-
-
 def is_unordered(request: Request) -> bool:
     """Whether it is a list of units with no times and no state, which may be sorted by anything."""
-    return has_row_for_each_unit(request) and not (request.roles.time or request.roles.state)
+    return request.by_unit and not (request.roles.time or request.roles.state)
 
 
 def _is_plain_test(spec: Specification) -> bool:

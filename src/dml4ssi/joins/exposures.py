@@ -17,7 +17,7 @@ from dml4ssi.log.missing import refuse_missing
 from dml4ssi.log.period import Selection, in_period
 from dml4ssi.read.names import Wanted
 from dml4ssi.read.parse import columns
-from dml4ssi.read.parse.text import is_missing
+from dml4ssi.read.parse.text import is_missing, without_missing
 from dml4ssi.read.parse.times import moment_name
 from dml4ssi.read.table import Origin, Table, stack_frames
 
@@ -103,10 +103,7 @@ def _are_exposures(table: Table, log: ExposureLog) -> Mask:
 
 
 def _lacks_arm(arms: pl.Series) -> Mask:
-    """An arm may be called "None"."""
-    seen = arms.unique().drop_nulls()
-    blanks = seen.filter(is_missing(seen) & (seen.str.to_lowercase() != "none"))
-    return arms.is_in(blanks.implode()).fill_null(True).to_numpy()
+    return without_missing(arms).is_null().to_numpy()
 
 
 def _candidates(

@@ -12,7 +12,8 @@ from dml4ssi.joins.filters import matching, no_match_error, values_seen
 from dml4ssi.joins.keys import NO_UNIT, KeyIndex
 from dml4ssi.joins.measure import Measure
 from dml4ssi.joins.periods import Clock, Enrolment
-from dml4ssi.joins.tally import TIME, UNIT, VALUE, Tally, by_unit
+from dml4ssi.joins.sums import by_unit
+from dml4ssi.joins.tally import TIME, UNIT, VALUE, Tally
 from dml4ssi.joins.time_reader import TimeReader
 from dml4ssi.log.missing import fill_blanks
 from dml4ssi.read.parse import columns

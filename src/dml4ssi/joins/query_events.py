@@ -22,7 +22,8 @@ from dml4ssi.joins.query_columns import (
     some_labels,
     without_nan,
 )
-from dml4ssi.joins.tally import AMOUNT, KEY, TIME, UNIT, VALUE, Tally, by_unit
+from dml4ssi.joins.sums import by_unit
+from dml4ssi.joins.tally import AMOUNT, KEY, TIME, UNIT, VALUE, Tally
 from dml4ssi.read.names import Wanted, quoted
 
 

@@ -38,5 +38,5 @@ class TimeReader:
                 f"Column {moment_name(moment)!r} is not the same kind of time throughout. If only "
                 "some have a zone, name that of the others in time_zone (--time-zone)."
             )
-        self.inferred |= {name: value for name, value in times.inferred.items() if value}
+        self.inferred |= times.settled
         return times

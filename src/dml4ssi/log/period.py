@@ -104,8 +104,7 @@ def within_period(table: Table, roles: Roles, period: Period) -> tuple[Table, Se
     times = columns.times(table, roles.time, needs_clock=roles.on_clock)
     if times.missing.all():
         return table, Selection()
-    inferred = {name: value for name, value in times.inferred.items() if value}
-    reading = replace(table.reading, **inferred)
+    reading = replace(table.reading, **times.settled)
     inside, selection = in_period(times, period, reading)
     if not selection.outside:
         return table, selection

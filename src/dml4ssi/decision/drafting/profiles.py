@@ -14,7 +14,7 @@ from dml4ssi.errors import InputError
 from dml4ssi.read.parse import columns
 from dml4ssi.read.parse.dates import looks_like_dates
 from dml4ssi.read.parse.numerals import is_numeric
-from dml4ssi.read.parse.text import as_text, is_missing
+from dml4ssi.read.parse.text import as_text, without_missing
 from dml4ssi.read.parse.times import Times
 from dml4ssi.read.table import Table
 
@@ -102,7 +102,7 @@ def profiles_of(table: Table) -> Iterator[Profile]:
 
 
 def _profile(table: Table, name: str) -> Profile:
-    labels = _without_placeholders(columns.labels(table, name))
+    labels = without_missing(columns.labels(table, name), _SPELLED_OUT)
     column = table.column(name)
     codes = labels.rank("dense").fill_null(0).to_numpy().astype(np.int64)
     profile = Profile(name, labels, codes, numbers=None, times=None, fault=None)
@@ -123,13 +123,6 @@ def _profile(table: Table, name: str) -> Profile:
         if _may_be_stamps(profile) and (times := columns.times(table, name)).is_clock:
             profile = replace(profile, numbers=None, times=times)
     return profile
-
-
-def _without_placeholders(labels: pl.Series) -> pl.Series:
-    """Null in place of "NULL", "\\N" and the like."""
-    seen = labels.unique().drop_nulls()
-    absent = seen.filter(is_missing(seen) & ~seen.str.to_lowercase().is_in(_SPELLED_OUT))
-    return labels.replace(absent, None) if len(absent) else labels
 
 
 def _may_be_stamps(column: Profile) -> bool:

@@ -38,7 +38,7 @@ def open_history(
     stated = history_request(log, keywords, test.estimand, needs_clock=on_clock)
     request = _loaded(with_joins(stated))
     rows = _without_dropped_units(mature_history(request), request)
-    counts_units = request.join is not None and request.join.by_unit
+    counts_units = request.by_unit
     clock = on_clock or (not durations and rows.time is not None and bool(np.ptp(rows.time)))
     of_columns = column_warnings(rows, rows, len(rows))
     warnings = tuple(each for each in of_columns if each.code not in _ASKED_FOR)
@@ -116,7 +116,7 @@ def _wanted_before(request: Request) -> int:
     options = request.options
     if options["since"] is not None or options["event_time"] == "none":
         return 0
-    window = window_of(options) if request.join is None or not request.join.by_unit else None
+    window = None if request.by_unit else window_of(options)
     lookback = lookback_of(options).size
     return lookback + (window.size if window and lookback else 0)
 

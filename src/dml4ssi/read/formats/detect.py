@@ -11,8 +11,9 @@ from pathlib import Path
 
 import polars as pl
 
-from dml4ssi.errors import InputError
+from dml4ssi.errors import InputError, within
 from dml4ssi.read import limits
+from dml4ssi.read.database import DUCKDB_HEADER
 from dml4ssi.read.files import File, decompressed, partition_values
 from dml4ssi.read.formats.columnar import (
     ARROW_FILE,
@@ -33,7 +34,6 @@ _COLUMNAR = (PARQUET, ARROW_FILE, ARROW_STREAM)
 _WORKBOOK = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 # An object or an array of them. A comment above it is for the JSON reader to refuse.
 _JSON = re.compile(r'(?:(?:#|//|```).*\n)*[\s\ufeff\x1e]*(\[\s*)?\{\s*["}]')
-_DUCKDB = re.compile(rb".{8}DUCK.{2}\0\0", re.DOTALL)  # a checksum, the name, and a version
 _SAMPLE_BYTES = 1 << 22
 _WHOLE_FILE = replace(limits.READING, remedy="Save it as Parquet or CSV, which are read in pieces.")
 
@@ -42,9 +42,8 @@ _WHOLE_FILE = replace(limits.READING, remedy="Save it as Parquet or CSV, which a
 def blaming(name: str) -> Iterator[None]:
     """Name the file in any refusal, and turn the faults of a damaged file into refusals."""
     try:
-        yield
-    except InputError as error:
-        raise type(error)(f"{name!r}: {error}") from error.__cause__
+        with within(repr(name)):
+            yield
     except (
         OSError,
         EOFError,
@@ -121,7 +120,7 @@ def _read(file: File, wanted: Wanted, reading: Reading, rows: range | None) -> P
         return Part(read_columnar(file, wanted, rows))
     if STATA.match(head):
         return read_stata(file, wanted)
-    if _DUCKDB.fullmatch(file.head(16)):
+    if DUCKDB_HEADER.fullmatch(file.head(16)):
         raise InputError(
             "This is a DuckDB database, not a table. Save it as a file, uncompressed, and name one "
             "of its tables, as in warehouse.duckdb::orders."
@@ -143,7 +142,9 @@ def _parts(file: File, wanted: Wanted, reading: Reading, rows: int) -> Iterator[
         for start in every_row[::rows] or [0]:
             yield Part(read_columnar(file, wanted, every_row[start : start + rows]))
         return
-    if not (head.startswith(_COLUMNAR + _WORKBOOK) or STATA.match(head) or _DUCKDB.fullmatch(head)):
+    if not (
+        head.startswith(_COLUMNAR + _WORKBOOK) or STATA.match(head) or DUCKDB_HEADER.fullmatch(head)
+    ):
         encoding, notes = find_encoding(file, reading.encoding, wanted.names)
         if not _json_start(file, encoding):
             for part in delimited_parts(file, wanted, encoding, reading.separator):

@@ -8,7 +8,7 @@ from dml4ssi.errors import InputError, counted
 from dml4ssi.read.parse.arms import arms
 from dml4ssi.read.parse.dates import looks_like_dates
 from dml4ssi.read.parse.numerals import is_numeric
-from dml4ssi.read.parse.text import FALSE, TRUE, as_labels, as_text, is_missing
+from dml4ssi.read.parse.text import FALSE, TRUE, as_labels, as_text, is_missing, without_missing
 from dml4ssi.read.parse.times import Times, times
 from dml4ssi.read.parse.values import (
     PREVIEW_ROWS,
@@ -130,11 +130,8 @@ def _is_plain_category(text: pl.Series) -> bool:
 
 
 def _category(column: pl.Series) -> pl.Series:
-    """Labels, null where missing. "None" stays a label: it is often an answer."""
-    text = as_labels(column)
-    seen = text.unique().drop_nulls()
-    absent = seen.filter(is_missing(seen) & (seen.str.to_lowercase() != "none"))
-    return text.replace(absent, None) if len(absent) else text
+    """Labels, null where missing."""
+    return without_missing(as_labels(column))
 
 
 def _seconds(table: Table, name: str) -> pl.Series:

@@ -66,3 +66,10 @@ def as_labels(column: pl.Series) -> pl.Series:
         tidy = tidy.str.to_lowercase()
     changed = tidy != written
     return text.replace(written.filter(changed), tidy.filter(changed)) if changed.any() else text
+
+
+def without_missing(labels: pl.Series, spared: tuple[str, ...] = ("none",)) -> pl.Series:
+    """Null in place of the spellings of a missing value. "None" stays: it is often an answer."""
+    seen = labels.unique().drop_nulls()
+    absent = seen.filter(is_missing(seen) & ~seen.str.to_lowercase().is_in(spared))
+    return labels.replace(absent, None) if len(absent) else labels

@@ -47,6 +47,11 @@ class Times:
     finer: Ints | Floats | None = None  # nanoseconds, which still give the order
 
     @property
+    def settled(self) -> dict[str, Any]:
+        """The reading options under which any part of the column is read as the whole was."""
+        return {name: value for name, value in self.inferred.items() if value}
+
+    @property
     def wall(self) -> Ints | Floats:
         return self.values if self.offset is None else self.values + self.offset
 
